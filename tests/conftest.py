@@ -1,0 +1,22 @@
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def records(request):
+    folder = Path(request.config.getoption("--records"))
+    if not folder.is_dir():
+        pytest.skip(f"no real records in {folder}; pass --records DIR")
+    return folder
