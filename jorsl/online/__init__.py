@@ -1,0 +1,1 @@
+"""Predict, then learn: learners, and the loops that drive them."""

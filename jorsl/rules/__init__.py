@@ -1,0 +1,1 @@
+"""How weights move. Each rule is an optax transformation."""

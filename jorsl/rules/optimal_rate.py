@@ -1,0 +1,143 @@
+"""The analytically optimal learning rate η*: equation (7)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.tree_util import Partial
+
+from jorsl.rules.contract import (
+    Params,
+    ResidualFn,
+    Scalar,
+    Setting,
+    check_range,
+    inner,
+    is_constant,
+    require,
+    safe_ratio,
+    scalar_dtype,
+    scaled,
+)
+from jorsl.rules.forgetting import Forgetting
+from jorsl.rules.gradient import RecursiveGradientState, recursive_gradient
+
+LONGEST_STEP = 2.0
+"""A step is trusted up to this multiple of the length of the step along the newest gradient alone."""
+
+
+class OptimalRateState(NamedTuple):
+    rate: Scalar
+    recursion: RecursiveGradientState | None = None
+
+
+def optimal_step_size(residual_fn: ResidualFn, params: Params, direction: Params) -> Scalar:
+    """The step along `direction` that minimises the linearised squared error: equation (7).
+
+    For the direction −∇E, `slope` is the paper's −(ζe − λε), at any depth.
+    """
+    error, slope = jax.jvp(residual_fn, (params,), (direction,))
+    return safe_ratio(-inner(slope, error), inner(slope, slope)).astype(scalar_dtype(params))
+
+
+def optimal_rate(
+    forgetting: Setting | Forgetting = 0.0, *, restart: bool = True, relaxation: Setting = 1.0
+) -> optax.GradientTransformationExtraArgs:
+    """Sha and Bajic's optimiser, equations (2) to (7).
+
+        ∇E(t) = λ ∇E(t−1) + g(t)
+        η*(t) = (ζe − λε)ᵀ e / ‖ζe − λε‖²
+        Δθ(t) = −ρ η*(t) ∇E(t)
+
+    Args:
+        forgetting: λ, a number or a rule of section 3.5. Anything but 0 keeps a copy of the gradient.
+        restart: Drops the accumulated gradient when η* ≤ 0, or when the step would be over twice as long as
+            with λ = 0. It costs a second `jvp`. `False` is the paper to the letter, which diverges as λ nears 1.
+        relaxation: ρ. A half step averages noise better with λ = 0, but is unstable with λ near 1.
+
+    >>> residual_fn = lambda w: 6.0 - 2.0 * w
+    >>> w, rule = jnp.array(0.0), optimal_rate()
+    >>> gradient = jax.grad(lambda w: 0.5 * residual_fn(w) ** 2)(w)
+    >>> print(rule.update(gradient, rule.init(w), w, residual_fn=residual_fn)[0])
+    3.0
+    """
+    check_range("relaxation", relaxation, 0, 2, above=True)
+    recursion = None if is_constant(forgetting, 0) else recursive_gradient(forgetting)
+    return optax.GradientTransformationExtraArgs(
+        Partial(_init, recursion), Partial(_descend, recursion, restart, 1.0 * relaxation)
+    )
+
+
+def scale_by_optimal_rate(*, longest: Setting | None = 10.0) -> optax.GradientTransformationExtraArgs:
+    """Scales any direction d by η* = (J d)ᵀ e / ‖J d‖², where J is the Jacobian of ŷ: equation (7).
+
+    It goes after the sign flip, as optax's line searches do.
+
+    Args:
+        longest: η* has no bound when d barely changes ŷ, as Adam's direction often does. A step that is k times
+            longer than `longest` steps of `optimal_rate()` is made k times shorter than that limit. This costs
+            a `vjp` and a second `jvp`; `None` is equation (7) to the letter.
+
+    >>> papers_rule = optax.chain(recursive_gradient(0.5), optax.scale(-1), scale_by_optimal_rate(longest=None))
+    >>> adam_without_a_rate = optax.chain(optax.adam(1.0), scale_by_optimal_rate())
+    """
+    check_range("longest", longest, 0, above=True)
+    return optax.GradientTransformationExtraArgs(Partial(_init, None), Partial(_scale, longest))
+
+
+def _init(recursion: optax.GradientTransformationExtraArgs | None, params: Params) -> OptimalRateState:
+    return OptimalRateState(jnp.zeros((), scalar_dtype(params)), recursion and recursion.init(params))
+
+
+def _descend(
+    recursion: optax.GradientTransformationExtraArgs | None,
+    restart: bool,
+    relaxation: Setting,
+    updates: Params,
+    state: OptimalRateState,
+    params: Params | None = None,
+    *,
+    residual_fn: ResidualFn | None = None,
+    **_: Any,
+) -> tuple[Params, OptimalRateState]:
+    residual_fn = require("optimal_rate", params, residual_fn)
+    gradient, memory = updates, None
+    if recursion is not None:
+        gradient, memory = recursion.update(updates, state.recursion, params, residual_fn=residual_fn)
+    rate = -optimal_step_size(residual_fn, params, gradient)
+
+    if memory is not None and restart:
+        fresh_rate = -optimal_step_size(residual_fn, params, updates)
+        trusted = (rate > 0) & (
+            _squared_length(rate, gradient) <= _squared_length(LONGEST_STEP * fresh_rate, updates)
+        )
+        rate, gradient = optax.tree.where(trusted, (rate, gradient), (fresh_rate, updates))
+        memory = memory._replace(gradient=gradient)
+
+    rate = jnp.asarray(relaxation, rate.dtype) * rate
+    return scaled(-rate, gradient), OptimalRateState(rate, memory)
+
+
+def _scale(
+    longest: Setting | None,
+    updates: Params,
+    state: OptimalRateState,
+    params: Params | None = None,
+    *,
+    residual_fn: ResidualFn | None = None,
+    **_: Any,
+) -> tuple[Params, OptimalRateState]:
+    residual_fn = require("scale_by_optimal_rate", params, residual_fn)
+    rate = optimal_step_size(residual_fn, params, updates)
+    if longest is not None:
+        error, pull_back = jax.vjp(residual_fn, params)
+        (gradient,) = pull_back(error)
+        allowed = _squared_length(scaled(longest, optimal_step_size(residual_fn, params, gradient)), gradient)
+        wanted = _squared_length(rate, updates)
+        rate = jnp.where(wanted > allowed, rate * safe_ratio(allowed, wanted), rate)
+    return scaled(rate, updates), OptimalRateState(rate)
+
+
+def _squared_length(rate: Scalar, direction: Params) -> Scalar:
+    return rate**2 * inner(direction, direction)
