@@ -1,8 +1,8 @@
 """What every format is read into, and how a table is found among titles, notes and units."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Literal
@@ -69,7 +69,7 @@ def find_table(rows: Iterable[Row], separator: str | None = "", comment: Sequenc
     head = [(line, _trimmed(cells)) for line, cells in islice(filled, HEAD)]
     numeric = [cells for _, cells in head if any(map(is_number, cells))]
     sample = numeric[len(numeric) // 2 :][-SAMPLE:]
-    kinds = _column_kinds(sample)
+    kinds = _column_kinds(sample) if sample else {}
     if not kinds:
         return None
     # Whitespace cannot mark an empty cell, so there a row of any other width cannot be lined up.
@@ -90,11 +90,16 @@ def find_table(rows: Iterable[Row], separator: str | None = "", comment: Sequenc
 
     def take(places: Sequence[int]) -> list[Column]:
         lines, picked = [], []
-        for line, cells in _without_summary(chain(head[start:], filled)):
+        tail: deque[list[str]] = deque(maxlen=SAMPLE)
+        for line, cells in chain(head[start:], filled):
             if len(cells) != width:
                 cells = _fitted(line, cells, width, exact)
             lines.append(line)
+            tail.append(cells)
             picked += [cells[place] for place in places]
+        # Totals below a table would pass for a sample, as the column with their label is seldom read.
+        while tail and _SUMMARY.fullmatch(next(filter(None, _trimmed(tail.pop())))):
+            del lines[-1], picked[-len(places) :]
         return [Column(names[p], picked[i :: len(places)], lines, likely) for i, p in enumerate(places)]
 
     return Table(names, take, dates=[p for p in sorted(kinds) if kinds[p] == "date"], doubts=doubts)
@@ -118,7 +123,8 @@ def _column_kinds(sample: list[list[str]]) -> dict[int, Kind]:
     counts = Counter((place, _kind(cell)) for cells in sample for place, cell in enumerate(cells))
     # In rising order of count, so that a place ends up with its commonest kind.
     kinds = {place: kind for (place, kind), _ in counts.most_common()[::-1] if kind in ("number", "date")}
-    return {place: kind for place, kind in kinds.items() if counts[place, kind] >= counts[place, "text"]}
+    reach = sorted(map(len, sample))[(len(sample) - 1) // 2]  # a stray cell beyond most rows is no column
+    return {p: kind for p, kind in kinds.items() if p < reach and counts[p, kind] >= counts[p, "text"]}
 
 
 def _find_header(head: list[list[str]], kinds: dict[int, Kind], width: int | None) -> tuple[list[str], int]:
@@ -169,17 +175,7 @@ def _fitted(line: int, cells: list[str], width: int, exact: bool) -> list[str]:
     cells = _trimmed(cells)
     if len(cells) > width or exact:
         raise ValueError(
-            f"row {line} has {len(cells)} cells but the table has {width} columns; "
+            f"expected {width} cells in row {line} but found {len(cells)}; "
             "write NaN for a missing value, and quote a cell that holds the separator"
         )
     return cells + [""] * (width - len(cells))
-
-
-def _without_summary(rows: Iterator[Row]) -> Iterator[Row]:
-    """Drops the totals below a table, which would pass for a sample when their label is not read."""
-    held: list[Row] = []
-    for row in rows:
-        held.append(row)
-        if not _SUMMARY.fullmatch(next(filter(None, row[1])).strip()):
-            yield from held
-            held.clear()

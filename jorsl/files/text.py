@@ -75,7 +75,7 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
             "export it as CSV, or set encoding if it is UTF-16 text"
         )
     # Numbers are the same in every code page, so a wrong guess can spoil only names.
-    text, guesses = re.subn("[\udc80-\udcff]+", _as_cp1252, text)
+    text, guesses = (text, 0) if text.isascii() else re.subn("[\udc80-\udcff]+", _as_cp1252, text)
     return text.lstrip("\ufeff").replace("\0", ""), guesses > 0
 
 
@@ -114,6 +114,8 @@ def _check_commas(lines: Sequence[str]) -> None:
 
 def _split(line: str, separator: str | None) -> list[str]:
     if separator is None:
+        if line.isascii() and not ('"' in line or "(" in line or "[" in line):
+            return line.split()  # the same, several times faster
         return [quoted.strip() or bare for quoted, bare in _WORD.findall(line)]
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
