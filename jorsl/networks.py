@@ -127,7 +127,7 @@ def _apply(
     gain: float | None, output: str, params: Weights, x: Float[Array, "*batch inputs"]
 ) -> Float[Array, "*batch outputs"]:
     def s(net: Array) -> Array:
-        return jnp.tanh(net if gain is None else gain * net)
+        return jnp.tanh(net if gain is None else jnp.asarray(gain, net.dtype) * net)
 
     def affine(layer: Layer, signal: Array) -> Array:
         net = jnp.inner(signal, layer.weight)
