@@ -1,4 +1,4 @@
-"""Whatever users pass as u and y, checked and turned into named float64 columns."""
+"""Arrays that remember their channels' names."""
 
 from collections.abc import Sequence
 from typing import Any, Self

@@ -1,0 +1,130 @@
+"""The compiled loop behind `identify` and `update`.
+
+The state crosses into it as one vector and the trace comes back as one matrix, because each array in a call
+costs microseconds that a control loop lacks. Rows go in blocks of one size, so one program serves a single row
+and ten million alike, and gives the same bits however they are divided.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jorsl.online.kernel import as_one_kernel
+from jorsl.online.learner import Learner
+from jorsl.online.settings import Structure, split
+from jorsl.sysid import stream
+from jorsl.sysid.lags import Layout
+from jorsl.sysid.limits import MAX_STATE_BYTES, check_limit
+from jorsl.sysid.stream import StreamState
+
+BLOCK = 128
+
+Packed = Float[np.ndarray, " numbers"]
+
+
+class Engine:
+    """A learner bound to a layout of lags. Get one from `engine_for`, which keeps those that are compiled."""
+
+    def __init__(self, learner: Learner, layout: Layout) -> None:
+        self.learner, self.layout = learner, layout
+        with jax.enable_x64(True):
+            self._typed = jax.eval_shape(self._fresh_state, 0)
+            self.template: StreamState = jax.eval_shape(_without_keys, self._typed)
+        """The shapes and dtypes of the state, with random keys as their integers."""
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.template))
+        check_limit("bytes of state", 8 * size, MAX_STATE_BYTES, "use a smaller learner or fewer lags")
+        self._start = jax.jit(lambda seed: _pack(self._fresh_state(seed)))
+        self._advance = jax.jit(self._learn_block)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return engine_for, (self.learner, self.layout)
+
+    def start(self, seed: int) -> Packed:
+        with jax.enable_x64(True):
+            return np.asarray(self._start(seed))
+
+    def advance(
+        self, packed: Packed, rows: Float[np.ndarray, "rows channels"], afresh: bool
+    ) -> tuple[Packed, Float[np.ndarray, "rows fields"]]:
+        """Learns from scaled rows, with the lags emptied first if `afresh`.
+
+        Each row of the result holds the predictions, their standard deviations, rate, forgetting and status.
+        """
+        results = np.empty((len(rows), 2 * self.layout.outputs + 3))
+        state: Any = packed
+        with jax.enable_x64(True):
+            for first in range(0, max(len(rows), afresh), BLOCK):
+                part = rows[first : first + BLOCK]
+                block = np.zeros(2 + BLOCK * rows.shape[1])
+                block[0], block[1], block[2 : 2 + part.size] = len(part), afresh and first == 0, part.ravel()
+                state, result = self._advance(state, block)
+                results[first : first + BLOCK] = np.asarray(result)[: len(part)]
+        return np.asarray(state), results
+
+    def pack(self, state: StreamState) -> Packed:
+        """The inverse of `unpack`."""
+        packed = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(state)], dtype=np.float64)
+        packed.flags.writeable = False
+        return packed
+
+    def unpack(self, packed: Any) -> StreamState:
+        """The state as arrays like those of `template`."""
+        leaves, treedef = jax.tree.flatten(self.template)
+        ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
+        parts = [packed[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
+        cast = [part if part.dtype == leaf.dtype else part.astype(leaf.dtype) for part, leaf in zip(parts, leaves, strict=True)]
+        return jax.tree.unflatten(treedef, cast)
+
+    def with_keys(self, state: StreamState) -> StreamState:
+        """An unpacked state as the learner takes it."""
+        wrap = lambda leaf, like: jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf
+        return jax.tree.map(wrap, state, self._typed)
+
+    def _fresh_state(self, seed: int) -> StreamState:
+        state = stream.start(self.learner, self.layout, jax.random.key(seed))
+        widen = lambda leaf: leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        return jax.tree.map(lambda leaf: widen(jnp.asarray(leaf)), state)
+
+    def _learn_block(self, packed: Array, block: Array) -> tuple[Array, Array]:
+        count, afresh, rows = block[0].astype(int), block[1] > 0, block[2:].reshape(BLOCK, -1)
+        state = self.with_keys(self.unpack(packed))
+        state = state._replace(filled=jnp.where(afresh, 0, state.filled))
+
+        def learn_row(index: Array, carry: tuple[StreamState, Array]) -> tuple[StreamState, Array]:
+            state, (trace, std) = stream.step(self.learner, self.layout, carry[0], rows[index])
+            result = jnp.hstack([trace.prediction, std, trace.rate, trace.forgetting, trace.status], dtype=float)
+            return state, jax.lax.dynamic_update_index_in_dim(carry[1], result, index, 0)
+
+        def loop(state: StreamState) -> tuple[StreamState, Array]:
+            return jax.lax.fori_loop(0, count, learn_row, (state, jnp.zeros((BLOCK, 2 * self.layout.outputs + 3))))
+
+        state, results = as_one_kernel(loop, state)
+        return _pack(state), results
+
+
+def engine_for(learner: Learner, layout: Layout) -> Engine:
+    structure, numbers = split(learner)
+    arrays = map(np.asarray, numbers)
+    return _engine(structure, tuple((array.dtype, array.shape, array.tobytes()) for array in arrays), layout)
+
+
+@functools.lru_cache(maxsize=16)
+def _engine(structure: Structure, numbers: tuple[tuple[Any, ...], ...], layout: Layout) -> Engine:
+    return Engine(structure.fill([np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in numbers]), layout)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _without_keys(state: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, state)
+
+
+def _pack(state: StreamState) -> Float[Array, " numbers"]:
+    # float64 holds every 32-bit integer exactly.
+    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(_without_keys(state))])

@@ -1,0 +1,15 @@
+"""The sizes above which a request is refused, before any memory is taken for it."""
+
+MAX_CHANNELS = 500
+"""Inputs and outputs together."""
+MAX_DEPTH = 5_000
+"""How many rows a lag may reach back."""
+MAX_REGRESSORS = 5_000
+"""Lagged values in one prediction."""
+MAX_STATE_BYTES = 2**30
+"""A model's numbers, in memory or unpacked from a file."""
+
+
+def check_limit(what: str, size: int, limit: int, remedy: str) -> None:
+    if size > limit:
+        raise ValueError(f"{size:,} {what} is above the limit of {limit:,}; {remedy}")

@@ -1,0 +1,95 @@
+"""One row of a plant's record: screen it, predict, learn, and move the lags on. All in scaled units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jorsl.online.learner import Learner, Status, Trace
+from jorsl.sysid.lags import Layout
+
+WILD_JUMP = 50.0
+"""A value is wild if it is this many strides from the channel's last good value."""
+STRIDE_GROWTH = 10.0
+"""Each wild value lengthens the stride by this factor, so a lasting change is believed within a few rows."""
+STRIDE_DECAY = 0.98
+VARIANCE_MEMORY = 30.0
+"""The number of rows over which the size of the one-step error is estimated."""
+
+
+class StreamState(NamedTuple):
+    learner: PyTree
+    past: Float[Array, "depth channels"]
+    """The latest rows, oldest first, with their gaps filled."""
+    filled: Int[Array, ""]
+    """How many rows of `past` belong to this experiment."""
+    last: Float[Array, " channels"]
+    """Each channel's last good value."""
+    stride: Float[Array, " channels"]
+    """The largest recent move of each channel, and at least its spread."""
+    variance: Float[Array, " outputs"]
+    errors: Float[Array, " outputs"]
+    """How many errors `variance` rests on."""
+
+
+def start(learner: Learner, layout: Layout, key: PRNGKeyArray) -> StreamState:
+    channels, outputs = layout.inputs + layout.outputs, jnp.zeros(layout.outputs)
+    return StreamState(
+        learner=learner.init(key, jnp.zeros(len(layout.lag)), outputs),
+        past=jnp.zeros((layout.depth, channels)),
+        filled=jnp.zeros((), jnp.int32),
+        last=jnp.zeros(channels),
+        stride=jnp.ones(channels),
+        variance=outputs + 1,
+        errors=outputs,
+    )
+
+
+def regressors(
+    layout: Layout, past: Float[Array, "depth channels"], u: Float[Array, " inputs"]
+) -> Float[Array, " regressors"]:
+    """The x that predicts the row after `past`, whose input is `u`."""
+    return jnp.concatenate([past.ravel(), u])[layout.places]
+
+
+def pushed(
+    past: Float[Array, "depth channels"], u: Float[Array, " inputs"], y: Float[Array, " outputs"]
+) -> Float[Array, "depth channels"]:
+    return jnp.concatenate([past, jnp.concatenate([u, y])[None]])[1:]
+
+
+def step(
+    learner: Learner, layout: Layout, state: StreamState, row: Float[Array, " channels"]
+) -> tuple[StreamState, tuple[Trace, Float[Array, " outputs"]]]:
+    """The new state, with the row's trace and the standard deviation that its prediction was given."""
+    inputs, ready = layout.inputs, state.filled >= layout.depth
+    present = jnp.isfinite(row)
+    jump = jnp.where(present, jnp.abs(row - state.last), 0)
+    wild = jump > WILD_JUMP * state.stride
+    good = present & ~wild
+    last = jnp.where(good, row, state.last)
+    stride = jnp.clip(jump, jnp.maximum(1, STRIDE_DECAY * state.stride), STRIDE_GROWTH * state.stride)
+
+    u, observed = last[:inputs], good[inputs:]
+    y = jnp.where(observed & ready, row[inputs:], jnp.nan)
+    learned, info = learner.step(state.learner, regressors(layout, state.past, u), y)
+    prediction = jnp.where(ready, info.prediction, jnp.nan)
+
+    # A prediction stands in for a missing output, on a leash in case the model is unstable.
+    leash = WILD_JUMP * state.stride[inputs:]
+    guess = jnp.clip(prediction, last[inputs:] - leash, last[inputs:] + leash)
+    past = pushed(state.past, u, jnp.where(observed | jnp.isnan(guess), last[inputs:], guess))
+    filled = jnp.minimum(state.filled + (observed.any() | (state.filled > 0)), layout.depth)
+
+    scored = jnp.isfinite((y - prediction) ** 2)
+    errors = jnp.minimum(state.errors + scored, VARIANCE_MEMORY)
+    variance = jnp.where(scored, state.variance + ((y - prediction) ** 2 - state.variance) / errors, state.variance)
+
+    status = jnp.select(
+        [info.status == Status.NUMERICAL, wild.any(), ~present.all()],
+        [Status.NUMERICAL, Status.OUTLIER, Status.MISSING],
+        Status.OK,
+    )
+    trace = Trace(prediction, row[inputs:] - prediction, info.rate, info.forgetting, status)
+    std = jnp.where(ready, jnp.sqrt(jnp.maximum(state.variance, jnp.finfo(row.dtype).eps ** 2)), jnp.nan)
+    return StreamState(learned, past, filled, last, stride, variance, errors), (trace, std)
