@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jorsl.online.learner import Learner, Status, Trace
 from jorsl.online.settings import over_stack, stack_alike
 from jorsl.rules.contract import Setting, check_range
+from jorsl.rules.gauss_newton import without_gain_matrices
 
 WORST_ERROR = 1e4
 """A squared error counts as at most this multiple of the best member's, so that a failure is soon forgotten."""
@@ -35,7 +36,8 @@ class EnsembleState(NamedTuple):
     reach: Float[Array, " outputs"]
     """The largest |y| so far."""
     failures: Int[Array, " members"]
-    key: UInt32[Array, "2"]
+    fresh: tuple[PyTree, ...]
+    """What a member that keeps failing goes back to."""
 
 
 def ensemble(
@@ -81,22 +83,17 @@ def _init(
 ) -> EnsembleState:
     x, y = jnp.asarray(x), jnp.asarray(y)
     size, dtype = sum(count for count, _ in stacks), jnp.result_type(x, y, float)
-    key_data = jax.random.bits(key, (2,), jnp.uint32)
+    keys, init = jax.random.split(key, size), lambda member, key: member.init(key, x, y)
+    members = tuple(over_stack(init, stack, keys[place]) for (_, stack), place in zip(stacks, _places(stacks), strict=True))
     return EnsembleState(
-        members=_fresh_members(stacks, key_data, x, y),
+        members=members,
         weights=jnp.full((size, len(y)), 1 / size, dtype),
         scores=jnp.zeros((memories, size, len(y)), dtype),
         samples=jnp.zeros((memories, len(y)), dtype),
         reach=jnp.zeros(len(y), dtype),
         failures=jnp.zeros(size, jnp.int32),
-        key=key_data,
+        fresh=without_gain_matrices(members),
     )
-
-
-def _fresh_members(stacks: Stacks, key_data: Array, x: Array, y: Array) -> tuple[PyTree, ...]:
-    keys = jax.random.split(jax.random.wrap_key_data(key_data, impl="threefry2x32"), sum(n for n, _ in stacks))
-    init = lambda member, key: member.init(key, x, y)
-    return tuple(over_stack(init, stack, keys[place]) for (_, stack), place in zip(stacks, _places(stacks), strict=True))
 
 
 def _places(stacks: Stacks) -> list[slice]:
@@ -141,20 +138,18 @@ def _step(
     # When every member fails, the sample is to blame.
     failures = jnp.where(failed.all(), state.failures, jnp.where(failed, state.failures + 1, 0))
     restart = failures >= PATIENCE
-    members = jax.lax.cond(
-        restart.any(), lambda: _restarted(stacks, members, restart, state.key, x, y), lambda: members
+    members = tuple(
+        _restarted(restart[place], *both) for place, *both in zip(_places(stacks), state.fresh, members, strict=True)
     )
     state = _reweighted(state, memory, sharpness, info.error, y, ~failed.all())
     state = state._replace(members=members, failures=jnp.where(restart, 0, failures))
     return state, Trace(prediction, y - prediction, share @ info.rate, share @ info.forgetting, info.status.min())
 
 
-def _restarted(
-    stacks: Stacks, members: tuple[PyTree, ...], restart: Bool[Array, " members"], key_data: Array, x: Array, y: Array
-) -> tuple[PyTree, ...]:
-    choose = jax.vmap(lambda restart, *both: jax.tree.map(lambda new, old: jnp.where(restart, new, old), *both))
-    fresh = _fresh_members(stacks, key_data, x, y)
-    return tuple(choose(restart[place], *both) for place, *both in zip(_places(stacks), fresh, members, strict=True))
+@jax.vmap
+def _restarted(restart: Bool[Array, ""], fresh: PyTree, member: PyTree) -> PyTree:
+    choose = lambda new, old: old if new is None else jnp.where(restart, new, old)
+    return jax.tree.map(choose, fresh, member, is_leaf=lambda node: node is None)
 
 
 def _reweighted(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jorsl.networks import Network
 from jorsl.rules.contract import Params, ResidualFn, inner, safe_ratio
-from jorsl.rules.gauss_newton import GaussNewtonState
+from jorsl.rules.gauss_newton import GaussNewtonState, without_gain_matrices
 from jorsl.rules.gradient import RecursiveGradientState
 from jorsl.rules.optimal_rate import OptimalRateState
 
@@ -155,12 +155,8 @@ def _is_sound(new: LearnerState, old: LearnerState) -> Bool[Array, ""]:
     """Whether the step brought in no NaN or infinity. Some optimisers start with one as a placeholder."""
 
     def floats(state: LearnerState) -> list[Array]:
-        # A gain matrix is bounded by construction, and reading it once more would double a step's cost.
-        is_gain = lambda node: isinstance(node, GaussNewtonState)
-        lean = jax.tree.map(
-            lambda node: node._replace(covariance=None) if is_gain(node) else node, state, is_leaf=is_gain
-        )
-        return [leaf for leaf in jax.tree.leaves(lean) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
+        leaves = jax.tree.leaves(without_gain_matrices(state))
+        return [leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
 
     checks = [jnp.isfinite(leaf).all() for leaf in floats(new._replace(opt_state=None))]
     pairs = zip(floats(new._replace(params=None)), floats(old._replace(params=None)), strict=True)

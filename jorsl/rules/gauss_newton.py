@@ -37,6 +37,8 @@ Matrix = Float[Array, "weights weights"]
 
 class GaussNewtonState(NamedTuple):
     covariance: Matrix
+    variances: Vector
+    """The diagonal of the covariance."""
     noise: Float[Array, " levels"]
     """Each output's noise variance r."""
     samples: Float[Array, " levels"]
@@ -44,6 +46,12 @@ class GaussNewtonState(NamedTuple):
     frozen: Bool[Array, " weights"]
     forgetting: Scalar
     forgetting_state: PyTree
+
+
+class _Belief(NamedTuple):
+    # With its diagonal at hand, P is read once and rewritten once a sample.
+    covariance: Matrix
+    variances: Vector
 
 
 class _Settings(NamedTuple):
@@ -105,6 +113,16 @@ def gauss_newton(
     return optax.GradientTransformationExtraArgs(Partial(_init, settings), Partial(_update, settings))
 
 
+def without_gain_matrices(state: PyTree) -> PyTree:
+    """`state` with None for each gain matrix.
+
+    They are bounded by construction and are most of a step's cost, so guards need not look at them.
+    """
+    is_ours = lambda node: isinstance(node, GaussNewtonState)
+    lean = lambda node: node._replace(covariance=None, variances=None) if is_ours(node) else node
+    return jax.tree.map(lean, state, is_leaf=is_ours)
+
+
 def _init(settings: _Settings, params: Params) -> GaussNewtonState:
     size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(params))
     if size > MAX_WEIGHTS:
@@ -113,8 +131,10 @@ def _init(settings: _Settings, params: Params) -> GaussNewtonState:
             "use a smaller network, or optimal_rate"
         )
     zero = jnp.zeros((), scalar_dtype(params))
+    prior = _per_weight(settings.prior, params)
     return GaussNewtonState(
-        covariance=_with_diagonal(zero, _per_weight(settings.prior, params)),
+        covariance=_with_diagonal(zero, prior),
+        variances=prior,
         noise=jnp.full(NOISE_LEVELS, settings.noise, zero.dtype),
         samples=jnp.ones(NOISE_LEVELS, zero.dtype),
         frozen=jnp.zeros(size, bool),
@@ -139,18 +159,18 @@ def _update(
     level = _noise_level_of_each_entry(jax.eval_shape(residual_fn, params))
     frozen = jnp.where(pull_back(error)[0] != 0, ravel_pytree(updates)[0] == 0, state.frozen)
 
-    def absorb(carry: tuple[Matrix, Vector], entry: tuple[Array, ...]) -> tuple[tuple[Matrix, Vector], Any]:
-        (covariance, step), (index, e, r) = carry, entry
+    def absorb(carry: tuple[_Belief, Vector], entry: tuple[Array, ...]) -> tuple[tuple[_Belief, Vector], Any]:
+        (belief, step), (index, e, r) = carry, entry
         h = -pull_back((jnp.arange(error.size) == index).astype(dtype))[0].astype(dtype)
         # A missing output has neither an error nor a gradient, and says nothing about its noise.
         observed = (e != 0) | (h != 0).any()
         h = jnp.where(frozen, 0, h)
-        covariance, correction, surprise = _measure(covariance, h, e - h @ step, r, settings.outlier)
-        return (covariance, step + correction), (surprise, observed)
+        belief, correction, surprise = _measure(belief, h, e - h @ step, r, settings.outlier)
+        return (belief, step + correction), (surprise, observed)
 
+    start = (_Belief(state.covariance, state.variances), jnp.zeros(weights.size, dtype))
     entries = (jnp.arange(error.size), error, state.noise[level])
-    start = (state.covariance, jnp.zeros(weights.size, dtype))
-    (covariance, step), (surprise, observed) = jax.lax.scan(absorb, start, entries, unroll=error.size <= 4)
+    (belief, step), (surprise, observed) = jax.lax.scan(absorb, start, entries, unroll=error.size <= 4)
 
     noise, samples = _estimate_noise(state, settings.noise_memory, level, surprise, observed)
     forgetting_state, forgetting = settings.forgetting.step(state.forgetting_state, lambda: error @ error)
@@ -158,29 +178,30 @@ def _update(
     drift = None
     if not is_constant(settings.drift, 0):
         drift = noise[: level.max() + 1].mean() * _per_weight(settings.drift, params)
-    covariance = _let_time_pass(covariance, forgetting, drift, _per_weight(settings.prior, params))
-    new_state = GaussNewtonState(covariance, noise, samples, frozen, forgetting, forgetting_state)
+    belief = _let_time_pass(belief, forgetting, drift, _per_weight(settings.prior, params))
+    new_state = GaussNewtonState(*belief, noise, samples, frozen, forgetting, forgetting_state)
     return unravel(jnp.where(frozen, 0, step).astype(weights.dtype)), new_state
 
 
 def _measure(
-    covariance: Matrix, h: Vector, error: Scalar, noise: Scalar, outlier: Setting | None
-) -> tuple[Matrix, Vector, Scalar]:
+    belief: _Belief, h: Vector, error: Scalar, noise: Scalar, outlier: Setting | None
+) -> tuple[_Belief, Vector, Scalar]:
     """Takes in one entry of the residual: the new P, the step, and e² as a multiple of its expected size."""
+    covariance, variances = belief
     gain = covariance @ h
     # No sample may claim more precision than P can hold.
-    variance = h @ gain + noise + _rounding(covariance) * jnp.sum(h**2 * _diagonal(covariance))
+    variance = h @ gain + noise + _rounding(covariance) * jnp.sum(h**2 * variances)
     surprise = error**2 / variance
     if outlier is not None:
         variance *= jnp.maximum(1, surprise / jnp.asarray(outlier, h.dtype) ** 2)
     # Two equal factors keep P symmetric to the last bit.
     root = gain * jax.lax.rsqrt(variance)
-    return covariance - jnp.outer(root, root), gain * (error / variance), surprise
+    return _Belief(covariance - jnp.outer(root, root), variances - root**2), gain * (error / variance), surprise
 
 
-def _let_time_pass(covariance: Matrix, forgetting: Scalar, drift: Vector | None, prior: Vector) -> Matrix:
+def _let_time_pass(belief: _Belief, forgetting: Scalar, drift: Vector | None, prior: Vector) -> _Belief:
     """P / λ + r̄ Q, with each variance held under its bound."""
-    variances = _diagonal(covariance)
+    covariance, variances = belief
     headroom = CEILING * prior / jnp.maximum(variances, jnp.sqrt(jnp.finfo(prior.dtype).tiny))
     growth = jnp.clip(headroom, 1, 1 / forgetting)
     variances *= growth
@@ -188,7 +209,7 @@ def _let_time_pass(covariance: Matrix, forgetting: Scalar, drift: Vector | None,
         variances += jnp.clip(prior - variances, 0, drift)
     # Shrinking the correlations by more than rounding can inflate them keeps P positive definite for ever.
     stretch = jnp.sqrt(growth * (1 - _rounding(covariance)))
-    return _with_diagonal(covariance * jnp.outer(stretch, stretch), variances)
+    return _Belief(_with_diagonal(covariance * jnp.outer(stretch, stretch), variances), variances)
 
 
 def _estimate_noise(
@@ -230,10 +251,5 @@ def _rounding(covariance: Matrix) -> float:
     return float((2 + 2 * len(covariance) ** 0.5) * jnp.finfo(covariance.dtype).eps)
 
 
-def _diagonal(matrix: Matrix) -> Vector:
-    # A strided slice, where jnp.diagonal would gather.
-    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
-
-
 def _with_diagonal(matrix: Matrix | Scalar, diagonal: Vector) -> Matrix:
-    return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal[None, :], matrix)
+    return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal[:, None], matrix)

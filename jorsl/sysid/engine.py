@@ -22,6 +22,9 @@ from jorsl.sysid.limits import MAX_STATE_BYTES, check_limit
 from jorsl.sysid.stream import StreamState
 
 BLOCK = 128
+_SMALL_STATE = 150_000
+"""Above this many numbers, arithmetic outweighs dispatch and XLA's threads beat a single kernel."""
+_WIDE_AND_QUICK = {"xla_cpu_prefer_vector_width": 512, "xla_llvm_disable_expensive_passes": True}
 
 Packed = Float[np.ndarray, " numbers"]
 
@@ -37,8 +40,11 @@ class Engine:
         """The shapes and dtypes of the state, with random keys as their integers."""
         size = sum(leaf.size for leaf in jax.tree.leaves(self.template))
         check_limit("bytes of state", 8 * size, MAX_STATE_BYTES, "use a smaller learner or fewer lags")
-        self._start = jax.jit(lambda seed: _pack(self._fresh_state(seed)))
-        self._advance = jax.jit(self._learn_block)
+        # Starting happens once, so it is not worth optimising.
+        self._start = jax.jit(
+            lambda seed: _pack(self._fresh_state(seed)), compiler_options={"xla_backend_optimization_level": 0}
+        )
+        self._advance = jax.jit(self._learn_block, compiler_options=_WIDE_AND_QUICK)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return engine_for, (self.learner, self.layout)
@@ -102,7 +108,7 @@ class Engine:
         def loop(state: StreamState) -> tuple[StreamState, Array]:
             return jax.lax.fori_loop(0, count, learn_row, (state, jnp.zeros((BLOCK, 2 * self.layout.outputs + 3))))
 
-        state, results = as_one_kernel(loop, state)
+        state, results = as_one_kernel(loop, state) if packed.size < _SMALL_STATE else loop(state)
         return _pack(state), results
 
 
