@@ -14,19 +14,22 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 # The request is not a stable interface, and from JAX 0.12 on XLA fuses the smallest loops by itself.
 _KNOWN_RELEASE = jax.__version_info__ < (0, 13)
 
 # What XLA's single-kernel emitter is known to handle. Scatter, sort, FFT, LAPACK and callbacks it does not.
 _EMITTABLE = frozenset(
-    """abs add add_any and argmax argmin broadcast_in_dim clamp closed_call concatenate cond convert_element_type
-    copy cos custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather
-    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not one_minus_square or pad pow
-    random_bits random_fold_in random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum
-    rem reshape rev rsqrt scan select_n shift_right_logical bitcast_convert_type sign sin slice split sqrt square
-    squeeze stack stop_gradient sub tanh transpose unstack while xor""".split()  # noqa: SIM905
+    """
+    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp closed_call concatenate
+    cond convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq
+    erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min
+    mul ne neg not one_minus_square optimization_barrier or pad pow random_bits random_fold_in random_split
+    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt
+    scan select_n shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
+    transpose unstack while xla_metadata_value xor
+    """.split()  # noqa: SIM905
 )
 
 
@@ -36,16 +39,28 @@ def as_one_kernel(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:
     It is left to XLA on other back ends, under `vmap` and `grad`, and if it holds an unfamiliar operation.
     """
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)(*args)
-    call = _kernel.bind if _KNOWN_RELEASE and _is_emittable(traced.jaxpr) else _plain
+    call = _kernel.bind if _KNOWN_RELEASE and is_emittable(traced.jaxpr) else _plain
     results = call(*traced.consts, *jax.tree.leaves(args), jaxpr=traced.jaxpr)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _is_emittable(jaxpr: Jaxpr) -> bool:
+def stored(value: Array) -> Array:
+    """`value`, written to memory once. Without this, XLA:CPU copies its arithmetic into each of its uses."""
+    # JAX 0.10 drops a barrier before it fuses, but it keeps a call that it is told not to inline.
+    return set_xla_metadata(_barrier(value), inlineable="false")
+
+
+@jax.jit
+def _barrier(value: Array) -> Array:
+    return jax.lax.optimization_barrier(value)
+
+
+def is_emittable(jaxpr: Jaxpr) -> bool:
+    """Whether a kernel can hold every operation."""
     return all(
         eqn.primitive.name in _EMITTABLE
         and not _goes_to_a_library(eqn)
-        and all(map(_is_emittable, jaxprs_in_params(eqn.params)))
+        and all(map(is_emittable, jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
     )
 

@@ -1,0 +1,78 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jorsl.online.lanes import across_lanes, fits_lanes
+from jorsl.online.program import trace
+
+TABLE = np.arange(6, dtype=np.float32).reshape(2, 3)
+
+FUNCTIONS = {
+    "products": lambda a, b: (a @ b, a.T @ a, b @ b, jnp.outer(b, a[0]), a @ a.T @ a),
+    "batched products": lambda a, b: (
+        jnp.einsum("ij,ij->j", a, a),
+        jnp.einsum("ij,ij", a, a),
+        jnp.einsum("kji,lij->jlk", a.T[None] * b[:, None, None], jnp.stack([a, -a])),
+    ),
+    "reductions": lambda a, b: (
+        a.sum(),
+        a.max(0),
+        a.min(1),
+        (a > 0).all(1),
+        (a > 1).any(),
+        a.sum(()),
+        a.mean(),
+    ),
+    "axes of one": lambda a, b: ((a * b[None, :] + a[:, :1]).sum(0), (a[:1] - a.max(keepdims=True)).sum(0)),
+    "rearranging": lambda a, b: (
+        jnp.concatenate([a.ravel(), b])[1::2][::-1],
+        jnp.pad(b, 1, constant_values=a[0, 0]),
+        jnp.split(a, 3, axis=1),
+        [*a],
+        jnp.eye(3) @ b,
+    ),
+    "elementwise": lambda a, b: (jnp.where(b[0] > 0, a, 1), jax.lax.clamp(0.0, a, b[1] ** 2), jax.nn.gelu(a)),
+    "custom derivatives": lambda a, b: jax.grad(lambda a: jax.nn.relu(a @ b).sum() + jax.nn.softmax(a)[0, 0])(
+        a
+    ),
+    "constants": lambda a, b: (
+        (TABLE * a).sum(),
+        TABLE @ b,
+        1.5,
+        jnp.zeros(2),
+        a,
+        1 / (0.0 * a),
+        1 / (-0.0 * a),
+    ),
+    "mixed types": lambda a, b: (
+        (a > 0).sum(dtype=jnp.int32),
+        (a > 0).astype(jnp.int32) @ (b > 0).astype(jnp.int32),
+    ),
+}
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_lanes_equal_vmap(name, shared):
+    random = np.random.default_rng(0)
+    a, b = random.normal(size=(2, 3, 5)).astype("f"), random.normal(size=(3, 1 if shared else 5)).astype("f")
+    program, _ = trace(FUNCTIONS[name], a[..., 0], b[..., 0])
+    assert fits_lanes(program.code.jaxpr)
+    got = jax.jit(across_lanes)(program, a, b)
+    expected = jax.jit(jax.vmap(FUNCTIONS[name], -1, -1))(a, np.broadcast_to(b, (3, 5)))
+    jax.tree.map(lambda *pair: assert_allclose(*pair, rtol=1e-5, atol=1e-6, strict=True), got, expected)
+
+
+def test_repeated_and_unused_work_is_left_out():
+    program, _ = trace(lambda a: (jnp.cos(a), jnp.tanh(a) * jax.jit(jnp.tanh)(a))[1], jnp.zeros(3))
+    text = str(jax.make_jaxpr(across_lanes)(program, jnp.zeros((3, 5))))
+    assert (text.count("tanh"), text.count("cos")) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    "function", [jnp.sort, jax.jit(jnp.cumsum), lambda a: jnp.outer(a, a), lambda a: a[:0]]
+)
+def test_unknown_operations_and_large_or_empty_arrays_do_not_fit(function):
+    assert not fits_lanes(jax.make_jaxpr(function)(jnp.zeros(40)).jaxpr)
