@@ -1,19 +1,69 @@
 """Online identification of nonlinear MIMO plants, with nothing to tune."""
 
+import importlib
+from types import ModuleType
+
 from jorsl import plants
+from jorsl.files.models import load, save
+from jorsl.files.read import read
 from jorsl.networks import Network, mlp
-from jorsl.online.learner import Learner, Status, learner
+from jorsl.online.ensemble import ensemble
+from jorsl.online.learner import Learner, Status, Trace, learner
 from jorsl.online.run import run, running_mse
+from jorsl.online.sweep import sweep
 from jorsl.rules.forgetting import adaptive_forgetting, startup_forgetting, variable_forgetting
 from jorsl.rules.gauss_newton import gauss_newton
 from jorsl.rules.gradient import recursive_gradient
 from jorsl.rules.optimal_rate import optimal_rate, scale_by_optimal_rate
 from jorsl.rules.schedules import inverse_time_decay
-from jorsl.files.read import read
-from jorsl.online.ensemble import ensemble
-from jorsl.online.sweep import sweep
 from jorsl.sysid.identify import identify, update
 from jorsl.sysid.lags import Lags
 from jorsl.sysid.model import Model
+from jorsl.sysid.report import Report
 from jorsl.sysid.scaling import Scaling
 from jorsl.sysid.simulate import forecast, predict, simulate
+from jorsl.sysid.validate import validate
+
+__version__ = "0.1.0"
+__all__ = [
+    "Lags",
+    "Learner",
+    "Model",
+    "Network",
+    "Report",
+    "Scaling",
+    "Status",
+    "Trace",
+    "adaptive_forgetting",
+    "ensemble",
+    "forecast",
+    "gauss_newton",
+    "identify",
+    "inverse_time_decay",
+    "learner",
+    "load",
+    "mlp",
+    "optimal_rate",
+    "plants",
+    "predict",
+    "read",
+    "recursive_gradient",
+    "refine",
+    "run",
+    "running_mse",
+    "save",
+    "scale_by_optimal_rate",
+    "simulate",
+    "startup_forgetting",
+    "sweep",
+    "update",
+    "validate",
+    "variable_forgetting",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These two load matplotlib, so they wait until they are asked for.
+    if name in ("paper", "plot"):
+        return importlib.import_module(f"jorsl.{name}")
+    raise AttributeError(f"module 'jorsl' has no attribute {name!r}")

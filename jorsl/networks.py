@@ -1,5 +1,7 @@
 """What is fitted: the feed-forward network of section 2."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -100,27 +102,34 @@ def _init(
 ) -> Weights:
     inputs, outputs, dtype = jnp.shape(x)[-1], jnp.shape(y)[-1], jnp.result_type(x, y, float)
     used, sizes = (inputs, *widths, outputs), (inputs, *capacities, outputs)
+    # Column 0 is the bias, as in the paper.
+    places = [np.indices((units, sources + 1), np.int32) for sources, units in itertools.pairwise(sizes)]
     layers = []
-    for depth in range(len(sizes) - 1):
-        # Column 0 is the bias, as in the paper.
-        unit, source = np.indices((sizes[depth + 1], sizes[depth] + 1), np.int32)
-        drawn = _uniform_by_place(jax.random.fold_in(key, depth), unit, source).astype(dtype)
-        weights = jnp.where((unit < used[depth + 1]) & (source <= used[depth]), drawn, 0)
+    for depth, drawn in enumerate(_uniform_by_place(key, places)):
+        unit, source = places[depth]
+        weights = jnp.where((unit < used[depth + 1]) & (source <= used[depth]), drawn.astype(dtype), 0)
         layers.append(Layer(weights[:, 1:], weights[:, 0]))
     return Weights(tuple(layers), jnp.zeros((outputs, inputs), dtype) if bypass else None)
 
 
 @jax.jit
 def _uniform_by_place(
-    key: PRNGKeyArray, unit: Int[ArrayLike, "units sources"], source: Int[ArrayLike, "units sources"]
-) -> Float[Array, "units sources"]:
+    key: PRNGKeyArray, places: list[Int[ArrayLike, "2 units sources"]]
+) -> list[Float[Array, "units sources"]]:
     """Each weight has its own key, so its value depends on neither the padding nor the precision."""
 
-    def draw(unit: Array, source: Array) -> Array:
-        own_key = jax.random.fold_in(jax.random.fold_in(key, unit), source)
+    def draw(place: Int[Array, "3"]) -> Array:
+        own_key, _ = jax.lax.scan(lambda key, index: (jax.random.fold_in(key, index), None), key, place)
         return jax.random.uniform(own_key, (), jnp.float32, -INITIAL_RANGE, INITIAL_RANGE)
 
-    return jax.vmap(jax.vmap(draw))(unit, source)
+    # One flat draw for all layers: a generator for each layer, over two short axes, takes seconds to compile.
+    sizes = [math.prod(jnp.shape(grid)[1:]) for grid in places]
+    depth = np.repeat(np.arange(len(places), dtype=np.int32), sizes)
+    drawn = jax.vmap(draw, 1)(
+        jnp.vstack([depth, jnp.hstack([jnp.reshape(grid, (2, -1)) for grid in places])])
+    )
+    parts = jax.lax.split(drawn, sizes)
+    return [part.reshape(jnp.shape(grid)[1:]) for part, grid in zip(parts, places, strict=True)]
 
 
 def _apply(

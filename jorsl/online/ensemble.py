@@ -66,7 +66,9 @@ def ensemble(
     learners = [learners] if isinstance(learners, Learner) else list(learners)
     if not learners or not all(isinstance(member, Learner) for member in learners):
         came = ", ".join(type(member).__name__ for member in learners) or "none"
-        raise ValueError(f"ensemble needs a list of learners from jorsl.learner(network, optimizer), got {came}")
+        raise ValueError(
+            f"ensemble needs a list of learners from jorsl.learner(network, optimizer), got {came}"
+        )
     if len(memory) != len(sharpness):
         raise ValueError(f"memory has {len(memory)} entries but sharpness has {len(sharpness)}")
     for length, power in zip(memory, sharpness, strict=True):
@@ -74,7 +76,9 @@ def ensemble(
         check_range("sharpness", power, 0)
     stacks, memory, sharpness = stack_alike(learners), tuple(memory), tuple(sharpness)
     return Learner(
-        Partial(_init, stacks, len(memory)), Partial(_step, stacks, memory, sharpness), Partial(_predict, stacks)
+        Partial(_init, stacks, len(memory)),
+        Partial(_step, stacks, memory, sharpness),
+        Partial(_predict, stacks),
     )
 
 
@@ -84,7 +88,10 @@ def _init(
     x, y = jnp.asarray(x), jnp.asarray(y)
     size, dtype = sum(count for count, _ in stacks), jnp.result_type(x, y, float)
     keys, init = jax.random.split(key, size), lambda member, key: member.init(key, x, y)
-    members = tuple(over_stack(init, stack, keys[place]) for (_, stack), place in zip(stacks, _places(stacks), strict=True))
+    members = tuple(
+        over_stack(init, stack, keys[place])
+        for (_, stack), place in zip(stacks, _places(stacks), strict=True)
+    )
     return EnsembleState(
         members=members,
         weights=jnp.full((size, len(y)), 1 / size, dtype),
@@ -139,11 +146,14 @@ def _step(
     failures = jnp.where(failed.all(), state.failures, jnp.where(failed, state.failures + 1, 0))
     restart = failures >= PATIENCE
     members = tuple(
-        _restarted(restart[place], *both) for place, *both in zip(_places(stacks), state.fresh, members, strict=True)
+        _restarted(restart[place], *both)
+        for place, *both in zip(_places(stacks), state.fresh, members, strict=True)
     )
     state = _reweighted(state, memory, sharpness, info.error, y, ~failed.all())
     state = state._replace(members=members, failures=jnp.where(restart, 0, failures))
-    return state, Trace(prediction, y - prediction, share @ info.rate, share @ info.forgetting, info.status.min())
+    return state, Trace(
+        prediction, y - prediction, share @ info.rate, share @ info.forgetting, info.status.min()
+    )
 
 
 @jax.vmap

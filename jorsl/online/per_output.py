@@ -17,8 +17,12 @@ def per_output(learners: Sequence[Learner]) -> Learner:
     return Learner(Partial(_init, stack), Partial(_step, stack), Partial(_predict, stack))
 
 
-def _init(stack: Learner, key: PRNGKeyArray, x: Float[Array, " inputs"], y: Float[Array, " outputs"]) -> PyTree:
-    return over_stack(lambda one, key, y: one.init(key, x, y), stack, jax.random.split(key, len(y)), y[:, None])
+def _init(
+    stack: Learner, key: PRNGKeyArray, x: Float[Array, " inputs"], y: Float[Array, " outputs"]
+) -> PyTree:
+    return over_stack(
+        lambda one, key, y: one.init(key, x, y), stack, jax.random.split(key, len(y)), y[:, None]
+    )
 
 
 def _step(

@@ -196,7 +196,11 @@ def _measure(
         variance *= jnp.maximum(1, surprise / jnp.asarray(outlier, h.dtype) ** 2)
     # Two equal factors keep P symmetric to the last bit.
     root = gain * jax.lax.rsqrt(variance)
-    return _Belief(covariance - jnp.outer(root, root), variances - root**2), gain * (error / variance), surprise
+    return (
+        _Belief(covariance - jnp.outer(root, root), variances - root**2),
+        gain * (error / variance),
+        surprise,
+    )
 
 
 def _let_time_pass(belief: _Belief, forgetting: Scalar, drift: Vector | None, prior: Vector) -> _Belief:

@@ -54,7 +54,9 @@ def choose_lags(experiments: list[Rows], inputs: int) -> Lags:
         for k in range(inputs):
             options = [(*delays[:k], delay, *delays[k + 1 :]) for delay in range(1, LONGEST_DELAY + 1)]
             # A delay is one more fitted number, so it must pay for itself.
-            price = lambda nk, k=k, best=best: criterion(Lags(best.na, best.nb, nk)) + (nk[k] > 1) * _DELAY_PRICE / len(windows)
+            price = lambda nk, k=k, best=best: (
+                criterion(Lags(best.na, best.nb, nk)) + (nk[k] > 1) * _DELAY_PRICE / len(windows)
+            )
             delays = min(options, key=price)
     return Lags(best.na, best.nb if inputs else 0, delays if len(set(delays)) > 1 else max(delays, default=1))
 
@@ -64,6 +66,8 @@ _DELAY_PRICE = 20.0
 
 def _complete_windows(experiments: list[Rows], depth: int) -> Rows:
     """Rows t − depth … t, flattened, for the first `ROWS` times t at which none of them has a gap."""
-    views = [sliding_window_view(rows[: 4 * ROWS], depth + 1, axis=0) for rows in experiments if len(rows) > depth]
+    views = [
+        sliding_window_view(rows[: 4 * ROWS], depth + 1, axis=0) for rows in experiments if len(rows) > depth
+    ]
     windows = np.concatenate([view[np.isfinite(view).all(axis=(1, 2))][:ROWS] for view in views])[:ROWS]
     return windows.swapaxes(1, 2).reshape(len(windows), (depth + 1) * windows.shape[1])

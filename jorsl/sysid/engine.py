@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jorsl.online.kernel import as_one_kernel
 from jorsl.online.learner import Learner
+from jorsl.online.progress import progress_bar
 from jorsl.online.settings import Structure, split
 from jorsl.sysid import stream
 from jorsl.sysid.lags import Layout
@@ -42,7 +43,8 @@ class Engine:
         check_limit("bytes of state", 8 * size, MAX_STATE_BYTES, "use a smaller learner or fewer lags")
         # Starting happens once, so it is not worth optimising.
         self._start = jax.jit(
-            lambda seed: _pack(self._fresh_state(seed)), compiler_options={"xla_backend_optimization_level": 0}
+            lambda seed: _pack(self._fresh_state(seed)),
+            compiler_options={"xla_backend_optimization_level": 0},
         )
         self._advance = jax.jit(self._learn_block, compiler_options=_WIDE_AND_QUICK)
 
@@ -62,13 +64,14 @@ class Engine:
         """
         results = np.empty((len(rows), 2 * self.layout.outputs + 3))
         state: Any = packed
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), progress_bar(len(rows), None) as show:
             for first in range(0, max(len(rows), afresh), BLOCK):
                 part = rows[first : first + BLOCK]
                 block = np.zeros(2 + BLOCK * rows.shape[1])
                 block[0], block[1], block[2 : 2 + part.size] = len(part), afresh and first == 0, part.ravel()
                 state, result = self._advance(state, block)
                 results[first : first + BLOCK] = np.asarray(result)[: len(part)]
+                show(first + len(part))
         return np.asarray(state), results
 
     def pack(self, state: StreamState) -> Packed:
@@ -81,13 +84,20 @@ class Engine:
         """The state as arrays like those of `template`."""
         leaves, treedef = jax.tree.flatten(self.template)
         ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
-        parts = [packed[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
-        cast = [part if part.dtype == leaf.dtype else part.astype(leaf.dtype) for part, leaf in zip(parts, leaves, strict=True)]
+        parts = [
+            packed[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)
+        ]
+        cast = [
+            part if part.dtype == leaf.dtype else part.astype(leaf.dtype)
+            for part, leaf in zip(parts, leaves, strict=True)
+        ]
         return jax.tree.unflatten(treedef, cast)
 
     def with_keys(self, state: StreamState) -> StreamState:
         """An unpacked state as the learner takes it."""
-        wrap = lambda leaf, like: jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf
+        wrap = lambda leaf, like: (
+            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf
+        )
         return jax.tree.map(wrap, state, self._typed)
 
     def _fresh_state(self, seed: int) -> StreamState:
@@ -102,11 +112,15 @@ class Engine:
 
         def learn_row(index: Array, carry: tuple[StreamState, Array]) -> tuple[StreamState, Array]:
             state, (trace, std) = stream.step(self.learner, self.layout, carry[0], rows[index])
-            result = jnp.hstack([trace.prediction, std, trace.rate, trace.forgetting, trace.status], dtype=float)
+            result = jnp.hstack(
+                [trace.prediction, std, trace.rate, trace.forgetting, trace.status], dtype=float
+            )
             return state, jax.lax.dynamic_update_index_in_dim(carry[1], result, index, 0)
 
         def loop(state: StreamState) -> tuple[StreamState, Array]:
-            return jax.lax.fori_loop(0, count, learn_row, (state, jnp.zeros((BLOCK, 2 * self.layout.outputs + 3))))
+            return jax.lax.fori_loop(
+                0, count, learn_row, (state, jnp.zeros((BLOCK, 2 * self.layout.outputs + 3)))
+            )
 
         state, results = as_one_kernel(loop, state) if packed.size < _SMALL_STATE else loop(state)
         return _pack(state), results
@@ -120,7 +134,9 @@ def engine_for(learner: Learner, layout: Layout) -> Engine:
 
 @functools.lru_cache(maxsize=16)
 def _engine(structure: Structure, numbers: tuple[tuple[Any, ...], ...], layout: Layout) -> Engine:
-    return Engine(structure.fill([np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in numbers]), layout)
+    return Engine(
+        structure.fill([np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in numbers]), layout
+    )
 
 
 def _is_key(leaf: Any) -> bool:

@@ -14,8 +14,8 @@ from jorsl.sysid.lags import Lags, as_lags, lay_out
 from jorsl.sysid.model import Model
 from jorsl.sysid.presets import preset
 from jorsl.sysid.recipes import build
-from jorsl.sysid.records import Records, Rows, as_records
-from jorsl.sysid.scaling import Scaling, is_tame
+from jorsl.sysid.records import Records, as_records
+from jorsl.sysid.scaling import Scaling, without_wild
 from jorsl.sysid.signals import Signals
 
 
@@ -80,7 +80,9 @@ def records_for(model: Model, u: Any, y: Any) -> Records:
 
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
-        raise TypeError(f"expected a jorsl.Model, got {type(model).__name__}; identify returns (model, trace)")
+        raise TypeError(
+            f"expected a jorsl.Model, got {type(model).__name__}; identify returns (model, trace)"
+        )
 
 
 def check_length(records: Records, needed: int, purpose: str) -> None:
@@ -108,9 +110,11 @@ def untrained(
         check_length(records, lay_out(lags, inputs, outputs).depth + 1, str(lags))
     if scaling is None:
         scaling = Scaling.of_rows(np.concatenate(records.experiments), records.inputs, records.outputs)
-    _check_scaling(scaling, inputs, outputs)
+    check_scaling(scaling, inputs, outputs)
     if lags is None:
-        lags = choose_lags([_tamed(rows, scaling) for rows in records.experiments], inputs)
+        lags = choose_lags(
+            [(without_wild(rows) - scaling.centre) / scaling.spread for rows in records.experiments], inputs
+        )
         notes.append("the lags were chosen from the data")
     layout, recipe = lay_out(lags, inputs, outputs), None
     if isinstance(learner, str):
@@ -120,22 +124,29 @@ def untrained(
             warnings.warn(note, stacklevel=3)
             notes.append(note)
     engine = engine_for(learner, layout)
-    return Model(records.inputs, records.outputs, lags, scaling, recipe, 0, tuple(notes), engine, engine.start(int(seed)))
+    return Model(
+        records.inputs,
+        records.outputs,
+        lags,
+        scaling,
+        recipe,
+        0,
+        tuple(notes),
+        engine,
+        engine.start(int(seed)),
+    )
 
 
-def _check_scaling(scaling: Any, inputs: int, outputs: int) -> None:
+def check_scaling(scaling: Any, inputs: int, outputs: int) -> None:
     if not isinstance(scaling, Scaling):
-        raise TypeError(f"scaling must come from Scaling.fit or Scaling.from_ranges, got {type(scaling).__name__}")
+        raise TypeError(
+            f"scaling must come from Scaling.fit or Scaling.from_ranges, got {type(scaling).__name__}"
+        )
     if (scaling.inputs, len(scaling.centre)) != (inputs, inputs + outputs):
         raise ValueError(
             f"the scaling is for {scaling.inputs} inputs and {len(scaling.centre) - scaling.inputs} outputs, "
             f"but the record has {inputs} and {outputs}"
         )
-
-
-def _tamed(rows: Rows, scaling: Scaling) -> Rows:
-    tame = np.column_stack([is_tame(column) for column in rows.T])
-    return (np.where(tame, rows, np.nan) - scaling.centre) / scaling.spread
 
 
 def _learn(model: Model, records: Records, afresh: bool) -> tuple[Model, Any]:

@@ -66,7 +66,11 @@ def lay_out(lags: Lags, inputs: int, outputs: int) -> Layout:
     if not any(counts):
         raise ValueError(f"{lags} leaves nothing to predict from; raise na or nb")
     check_limit("regressors", sum(counts), MAX_REGRESSORS, "use fewer lags or channels")
-    pairs = [(channel, first + k) for channel, (first, n) in enumerate(zip(firsts, counts, strict=True)) for k in range(n)]
+    pairs = [
+        (channel, first + k)
+        for channel, (first, n) in enumerate(zip(firsts, counts, strict=True))
+        for k in range(n)
+    ]
     layout = Layout(inputs, outputs, *zip(*pairs, strict=True))
     check_limit("rows of lag", layout.depth, MAX_DEPTH, "sample less often, or shift the delayed input")
     return layout
@@ -88,5 +92,7 @@ def _each(name: str, orders: Orders, channels: int, kind: str) -> tuple[int, ...
     if isinstance(orders, int):
         return (orders,) * channels
     if len(orders) != channels:
-        raise ValueError(f"{name} has {len(orders)} entries but there are {channels} {kind}; give one for each")
+        raise ValueError(
+            f"{name} has {len(orders)} entries but there are {channels} {kind}; give one for each"
+        )
     return orders

@@ -1,13 +1,14 @@
 """The sizes above which a request is refused, before any memory is taken for it."""
 
 MAX_CHANNELS = 500
-"""Inputs and outputs together."""
+"""Inputs, and likewise outputs."""
 MAX_DEPTH = 5_000
 """How many rows a lag may reach back."""
 MAX_REGRESSORS = 5_000
 """Lagged values in one prediction."""
 MAX_STATE_BYTES = 2**30
 """A model's numbers, in memory or unpacked from a file."""
+MAX_HEADER_BYTES = 2**24
 
 
 def check_limit(what: str, size: int, limit: int, remedy: str) -> None:

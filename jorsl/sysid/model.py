@@ -71,7 +71,9 @@ class Model:
         ]
 
     def __repr__(self) -> str:
-        return "jorsl.Model\n" + tables.as_text([("  " + key, value) for key, value in self._facts()], numeric=False)
+        return "jorsl.Model\n" + tables.as_text(
+            [("  " + key, value) for key, value in self._facts()], labels=2
+        )
 
     def _repr_html_(self) -> str:
         return "<b>jorsl.Model</b>" + tables.as_html(self._facts(), header=False)
@@ -80,5 +82,7 @@ class Model:
 def _describe(recipe: Recipe | None) -> str:
     if recipe is None:
         return "custom"
-    kinds = [f"{f'{one.hidden}-unit network' if one.hidden else 'linear'} ({one.rule})" for one in recipe.members]
+    kinds = [
+        f"{f'{one.hidden}-unit network' if one.hidden else 'linear'} ({one.rule})" for one in recipe.members
+    ]
     return ", ".join(f"{kinds.count(kind)} × {kind}" for kind in dict.fromkeys(kinds))

@@ -77,14 +77,20 @@ def as_columns(data: Any, label: str, expected: Names | None, where: str = "") -
         values, names = (values.reshape(1, -1), None) if is_one_row else (values.reshape(-1, 1), names)
     channels = values.shape[1]
     if expected is None:
-        check_limit(f"channels in {label}", channels, MAX_CHANNELS, "rows are samples, so it may need transposing")
+        check_limit(
+            f"channels in {label}", channels, MAX_CHANNELS, "rows are samples, so it may need transposing"
+        )
+        if names and len(set(names)) < len(names):
+            raise ValueError(f"{label} has columns of the same name: {', '.join(names)}; rename them")
         return values, names or tuple(f"{label}{number + 1}" for number in range(channels))
     if channels != len(expected):
         raise ValueError(
             f"{label}{where} has {channels} columns but {len(expected)} were expected: {', '.join(expected) or 'none'}"
         )
     if names and any(name in expected and name != own for name, own in zip(names, expected, strict=True)):
-        raise ValueError(f"{label}{where} has the columns {', '.join(names)} but {', '.join(expected)} were expected")
+        raise ValueError(
+            f"{label}{where} has the columns {', '.join(names)} but {', '.join(expected)} were expected"
+        )
     return values, expected
 
 
@@ -121,7 +127,9 @@ def _as_floats(data: Any, label: str, names: Names | None) -> np.ndarray:
     try:
         values = np.asarray(data)
     except ValueError:
-        raise ValueError(f"the rows of {label} differ in length; give each row one value per channel") from None
+        raise ValueError(
+            f"the rows of {label} differ in length; give each row one value per channel"
+        ) from None
     if values.dtype.kind in "OUST":
         return _from_objects(values.astype(object), label, names)
     if not np.can_cast(values.dtype, np.float64, "same_kind"):

@@ -24,9 +24,13 @@ class Scaling:
     def __post_init__(self) -> None:
         centre, spread = np.asarray(self.centre, float), np.asarray(self.spread, float)
         if centre.ndim != 1 or centre.shape != spread.shape:
-            raise ValueError(f"a scaling needs one centre and one spread a channel, got {centre} and {spread}")
+            raise ValueError(
+                f"a scaling needs one centre and one spread a channel, got {centre} and {spread}"
+            )
         if not (np.isfinite(centre).all() and np.isfinite(spread).all() and (spread > 0).all()):
-            raise ValueError(f"a scaling needs finite centres and positive spreads, got {centre} and {spread}")
+            raise ValueError(
+                f"a scaling needs finite centres and positive spreads, got {centre} and {spread}"
+            )
         object.__setattr__(self, "centre", tuple(centre.tolist()))
         object.__setattr__(self, "spread", tuple(spread.tolist()))
 
@@ -48,7 +52,9 @@ class Scaling:
         for name, column in zip(inputs + outputs, rows.T, strict=True):
             values = column[is_tame(column)]
             if not values.size:
-                raise ValueError(f"{name} has no finite value to be scaled by; leave it out, or give a scaling")
+                raise ValueError(
+                    f"{name} has no finite value to be scaled by; leave it out, or give a scaling"
+                )
             # In units of the largest value, so that squares neither overflow nor vanish.
             size = np.abs(values).max() or 1.0
             moves = np.ptp(values / size) > 4 * np.finfo(float).eps
@@ -77,6 +83,11 @@ def is_tame(column: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         return finite
     low, high = ordered[trimmed], ordered[-trimmed - 1]
     return (column >= low - WILD * (high - low)) & (column <= high + WILD * (high - low))
+
+
+def without_wild(rows: Rows) -> Rows:
+    """`rows` with NaN for each value that is not tame."""
+    return np.where(np.column_stack([is_tame(column) for column in rows.T]), rows, np.nan)
 
 
 def _ranges(label: str, pairs: Any) -> Float[np.ndarray, "channels 2"]:

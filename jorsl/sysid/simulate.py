@@ -26,7 +26,9 @@ def predict(model: Model, u: Any, y: Any, horizon: int = 1) -> Any:
     missing input by its last value. The cost grows with `horizon`.
     """
     if not isinstance(horizon, int | np.integer) or horizon < 1:
-        raise ValueError(f"horizon must be a whole number from 1, got {horizon!r}; for a free run use simulate")
+        raise ValueError(
+            f"horizon must be a whole number from 1, got {horizon!r}; for a free run use simulate"
+        )
     records = records_for(model, u, y)
     check_length(records, model.warm_up + horizon, f"{model.lags} at horizon {horizon}")
     return records.like_given([predict_rows(model, rows, int(horizon)) for rows in records.experiments])
@@ -52,7 +54,9 @@ def forecast(model: Model, u: Any = None, *, steps: int | None = None) -> Signal
     """
     check_model(model)
     if model.state.filled < model.warm_up:
-        raise ValueError(f"the stream has {model.state.filled} of the {model.warm_up} rows that its lags need")
+        raise ValueError(
+            f"the stream has {model.state.filled} of the {model.warm_up} rows that its lags need"
+        )
     rows = _without_outputs(model, _future_inputs(model, u, steps))
     rows = np.concatenate([model.state.past, model.scaled(rows)])
     return Signals(model.unscaled(_run(model, _filled(model, rows), 1)[model.warm_up :]), model.outputs)
@@ -66,15 +70,22 @@ def simulate_rows(model: Model, rows: Rows, given: int) -> Signals:
     """A free run over one experiment's inputs, from its first `given` outputs."""
     inputs = len(model.inputs)
     start = rows[:given, inputs:]
-    simulated = predict_rows(model, np.concatenate([rows[:given], _without_outputs(model, rows[given:, :inputs])]), 1)
+    simulated = predict_rows(
+        model, np.concatenate([rows[:given], _without_outputs(model, rows[given:, :inputs])]), 1
+    )
     simulated[:given] = np.where(np.isfinite(start), start, simulated[:given])
     return simulated
 
 
 def _simulate(model: Model, u: Any, y: Any, steps: int | None) -> Signals:
-    rows, start = _without_outputs(model, _future_inputs(model, u, steps)), as_columns(y, "y", model.outputs)[0]
+    rows, start = (
+        _without_outputs(model, _future_inputs(model, u, steps)),
+        as_columns(y, "y", model.outputs)[0],
+    )
     if len(start) < model.warm_up:
-        raise ValueError(f"y has {len(start)} rows but {model.lags} needs at least {model.warm_up} rows to start from")
+        raise ValueError(
+            f"y has {len(start)} rows but {model.lags} needs at least {model.warm_up} rows to start from"
+        )
     if len(start) > len(rows):
         raise ValueError(f"y has {len(start)} rows but the run has {len(rows)}; give only its first outputs")
     rows[: len(start), len(model.inputs) :] = start
@@ -83,7 +94,9 @@ def _simulate(model: Model, u: Any, y: Any, steps: int | None) -> Signals:
 
 def _future_inputs(model: Model, u: Any, steps: int | None) -> Rows:
     if u is None and not model.inputs and not (isinstance(steps, int | np.integer) and steps >= 0):
-        raise ValueError(f"a time series has no u to count its rows; give a whole number as steps, got {steps!r}")
+        raise ValueError(
+            f"a time series has no u to count its rows; give a whole number as steps, got {steps!r}"
+        )
     values = as_inputs(u, model.inputs, steps or 0)[0]
     if steps is not None and steps != len(values):
         raise ValueError(f"steps is {steps} but u has {len(values)} rows; leave steps out")

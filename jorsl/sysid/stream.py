@@ -29,7 +29,7 @@ class StreamState(NamedTuple):
     """The largest recent move of each channel, and at least its spread."""
     variance: Float[Array, " outputs"]
     errors: Float[Array, " outputs"]
-    """How many errors `variance` rests on."""
+    """How many errors there have been."""
 
 
 def start(learner: Learner, layout: Layout, key: PRNGKeyArray) -> StreamState:
@@ -82,8 +82,12 @@ def step(
     filled = jnp.minimum(state.filled + (observed.any() | (state.filled > 0)), layout.depth)
 
     scored = jnp.isfinite((y - prediction) ** 2)
-    errors = jnp.minimum(state.errors + scored, VARIANCE_MEMORY)
-    variance = jnp.where(scored, state.variance + ((y - prediction) ** 2 - state.variance) / errors, state.variance)
+    errors = state.errors + scored
+    # At first this forgets faster than a plain mean would, since the earliest errors say little of later ones.
+    pace = jnp.maximum(4 / (errors + 3), 1 / VARIANCE_MEMORY)
+    variance = jnp.where(
+        scored, state.variance + pace * ((y - prediction) ** 2 - state.variance), state.variance
+    )
 
     status = jnp.select(
         [info.status == Status.NUMERICAL, wild.any(), ~present.all()],

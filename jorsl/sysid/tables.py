@@ -6,16 +6,21 @@ from html import escape
 Table = Sequence[Sequence[str]]
 
 
-def as_text(table: Table, *, numeric: bool = True) -> str:
+def as_text(table: Table, *, labels: int = 1) -> str:
+    """The first `labels` columns are aligned left, and the rest, which hold numbers, right."""
     cells = [[printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    pad = lambda place, cell: cell.rjust(widths[place]) if place and numeric else cell.ljust(widths[place])
+    pad = lambda place, cell: cell.rjust(widths[place]) if place >= labels else cell.ljust(widths[place])
     return "\n".join("  ".join(pad(*cell) for cell in enumerate(row)).rstrip() for row in cells)
 
 
 def as_html(table: Table, *, header: bool = True) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
-        return "<tr>" + "".join(f'<{tag} style="text-align: left">{html_text(cell)}</{tag}>' for cell in cells) + "</tr>"
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="text-align: left">{html_text(cell)}</{tag}>' for cell in cells)
+            + "</tr>"
+        )
 
     rows = [row(cells, "th" if header and not number else "td") for number, cells in enumerate(table)]
     return f"<table>{''.join(rows)}</table>"

@@ -1,0 +1,38 @@
+"""The `jorsl` command: parses, calls, prints."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jorsl.cli.arguments import parser
+from jorsl.cli.output import say
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for channel in (sys.stdout, sys.stderr):
+        # A terminal that lacks a letter should not cost a result.
+        if hasattr(channel, "reconfigure"):
+            channel.reconfigure(errors="backslashreplace")
+    arguments = parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            arguments.run(arguments)
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        say("interrupted")
+        return 130
+    except BrokenPipeError:
+        # The reader has gone; without this, Python complains again as it exits.
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        return 1
+    except (ValueError, MemoryError) as error:
+        say(f"error: {error}")
+        return 1
+    return 0

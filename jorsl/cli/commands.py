@@ -1,0 +1,133 @@
+"""The commands that work on files. Their docstrings are their help."""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jorsl
+from jorsl.cli.output import print_json
+from jorsl.files.atomic import replacing
+from jorsl.files.predictions import write_predictions
+from jorsl.online.learner import Status
+from jorsl.sysid.identify import PlantTrace
+from jorsl.sysid.model import Model
+from jorsl.sysid.records import Rows
+from jorsl.sysid.scaling import without_wild
+from jorsl.sysid.tables import as_text, printable
+from jorsl.sysid.validate import last_values, score
+
+
+def identify(arguments: Namespace) -> None:
+    """Learn a plant from a log file.
+
+    Each row is predicted and then learned from. The one-step error of each output, after the first tenth of the
+    rows, is printed beside that of "y stays as it is".
+    """
+    files = [arguments.out / name for name in ("model.npz", "predictions.csv", "report.png")]
+    if arguments.file.resolve() in [path.resolve() for path in files]:
+        raise ValueError(f"{arguments.file} would be overwritten; choose another --out")
+    given = {
+        name: value for name in ("lags", "learner", "seed") if (value := getattr(arguments, name)) is not None
+    }
+    if arguments.resume and given:
+        raise ValueError(f"--{next(iter(given))} cannot be used with --resume, as the model keeps its own")
+    resumed = arguments.resume and jorsl.load(arguments.resume)
+    u, y = _read(arguments, resumed)
+    _check_folder(arguments.out)
+    model, trace = jorsl.update(resumed, u, y) if resumed else jorsl.identify(u, y, **given)
+
+    # What was learned is kept even if refining is interrupted.
+    jorsl.save(files[0], model)
+    write_predictions(files[1], model.outputs, y, trace)
+    _save_figure(files[2], jorsl.plot.trace(trace))
+    if arguments.refine:
+        jorsl.save(files[0], model := jorsl.refine(model, u, y))
+
+    errors = _one_step_errors(model, y, trace)
+    counts = {status.name.lower(): int((trace.status == status).sum()) for status in Status}
+    if arguments.json:
+        about = {
+            "inputs": model.inputs,
+            "outputs": errors,
+            "lags": dataclasses.asdict(model.lags),
+            "rows": len(y),
+        }
+        print_json(
+            {
+                **about,
+                "samples": model.samples,
+                "status": counts,
+                "notes": model.notes,
+                "files": list(map(str, files)),
+            }
+        )
+        return
+    table = [[name, *(f"{value:.4g}" for value in error.values())] for name, error in errors.items()]
+    print(model, as_text([["output", "one-step RMSE", "last value's RMSE"], *table]), sep="\n\n", end="\n\n")
+    if counts["ok"] < len(y):
+        print("rows:", ", ".join(f"{count:,} {word}" for word, count in counts.items() if count))
+    print("wrote", printable(", ".join(map(str, files))))
+
+
+def validate(arguments: Namespace) -> None:
+    """Judge a model on a record.
+
+    The model, frozen, is scored one step ahead and in free run beside the last-value and linear baselines, and its
+    residuals are tested.
+    """
+    model = jorsl.load(arguments.model)
+    _check_folder(arguments.out)
+    report = jorsl.validate(model, *_read(arguments, model))
+    if arguments.out:
+        _save_figure(arguments.out / "validation.png", jorsl.plot.report(report))
+    if arguments.json:
+        print_json(report.to_dict())
+    else:
+        print(report)
+
+
+def reproduce(arguments: Namespace) -> None:
+    """Draw Figures 2 to 5 of Sha and Bajic's paper, and print the final errors."""
+    _check_folder(arguments.out)
+    result = jorsl.paper.reproduce(arguments.out, seeds=arguments.seeds)
+    files = [str(arguments.out / f"figure{number}.png") for number in result.figures]
+    if arguments.json:
+        print_json({"final_errors": result.final_errors(), "files": files})
+    else:
+        print(f"{result}\n\nwrote {printable(', '.join(files))}")
+
+
+def _read(arguments: Namespace, model: Model | None) -> tuple[Any, Any]:
+    options = {name: getattr(arguments, name) for name in ("encoding", "decimal", "sheet")}
+    if model is None:
+        return jorsl.read(arguments.file, inputs=arguments.inputs, outputs=arguments.outputs, **options)
+    inputs = model.inputs if arguments.inputs is None else arguments.inputs
+    u, y = jorsl.read(arguments.file, inputs=inputs, outputs=arguments.outputs or model.outputs, **options)
+    # The columns were chosen in the model's order, whatever this file calls them.
+    return None if u is None else np.asarray(u), np.asarray(y)
+
+
+def _check_folder(folder: Path | None) -> None:
+    """Fails before the work rather than after it."""
+    existing = folder and next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if existing and not existing.is_dir():
+        raise ValueError(f"--out must be a folder, but {existing} is a file")
+
+
+def _save_figure(path: Path, figure: Any) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=130)
+
+
+def _one_step_errors(model: Model, y: Rows, trace: PlantTrace) -> dict[str, dict[str, float]]:
+    y = without_wild(y)
+    last = last_values(y)
+    scored = np.isfinite(y + last + trace.prediction) & (np.arange(len(y)) >= len(y) // 10)[:, None]
+    rmse = lambda prediction, k: score(y[:, k], prediction[:, k], scored[:, k]).rmse
+    return {
+        name: {"rmse": rmse(trace.prediction, k), "last_value_rmse": rmse(last, k)}
+        for k, name in enumerate(model.outputs)
+    }
