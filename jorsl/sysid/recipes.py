@@ -1,5 +1,6 @@
 """Learners for lagged regressors, written as plain data so that a saved model can hold them."""
 
+import itertools
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -56,6 +57,13 @@ class Member(NamedTuple):
     noise_memory: float = 50.0
     outlier: float = 4.0
 
+    second: int = 0
+    """The width of a second tanh layer, after the `hidden` one."""
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(width for width in (self.hidden, self.second) if width)
+
 
 class Recipe(NamedTuple):
     """Members, and the settings of their `ensemble` if there are several."""
@@ -104,15 +112,21 @@ def build_member(member: Member, layout: Layout) -> Learner:
 
 def gain_entries(member: Member, layout: Layout) -> int:
     """The size of the member's gain matrices, which sets its time and memory."""
-    regressors = len(layout.lag)
-    weights = regressors + 1 + member.hidden * (regressors + 2)
-    return layout.outputs * weights**2 if member.rule == "gauss-newton" else 0
+    return layout.outputs * weight_count(member, layout) ** 2 if member.rule == "gauss-newton" else 0
+
+
+def weight_count(member: Member, layout: Layout) -> int:
+    """The number of weights in one output's network."""
+    sizes = (len(layout.lag), *member.widths, 1)
+    bypass = sizes[0] if member.widths else 0
+    return bypass + sum((sources + 1) * units for sources, units in itertools.pairwise(sizes))
 
 
 def _by_part(member: Member, linear: float, bias: float, output: float, hidden: float) -> Weights:
-    if not member.hidden:
+    if not member.widths:
         return Weights((Layer(linear, bias),), None)  # type: ignore[arg-type]
-    return Weights((Layer(hidden, hidden), Layer(output, bias)), linear)  # type: ignore[arg-type]
+    layers = [Layer(hidden, hidden)] * len(member.widths)  # type: ignore[arg-type]
+    return Weights((*layers, Layer(output, bias)), linear)  # type: ignore[arg-type]
 
 
 def _network(member: Member, layout: Layout, outputs: list[int]) -> Network:
@@ -121,7 +135,7 @@ def _network(member: Member, layout: Layout, outputs: list[int]) -> Network:
     own = channel == layout.inputs + np.array(outputs)[:, None]
     scale = np.where(age == 0, member.level, (1.0 + age) ** -member.fade) * np.where(own.any(0), 1, member.cross)
     features = _Features(scale, member.difference * (age > 0), member.anchor * (own & (age == 0)))
-    inner = mlp(member.hidden or (), output="linear", bypass=member.hidden > 0)
+    inner = mlp(member.widths, output="linear", bypass=bool(member.widths))
     return Network(Partial(_init, inner, member.slope, member.offset), Partial(_apply, inner, features))
 
 
