@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jorsl.online.kernel import as_one_kernel, is_emittable
+from jorsl.online.kernel import as_one_kernel, is_emittable, stored
 from jorsl.online.lanes import LANES, across_lanes, fits_lanes
 from jorsl.online.program import Program
 from jorsl.online.tally import Settings, Tally, mse
@@ -29,7 +29,7 @@ class Layout(enum.Enum):
 
 
 class Stretch(NamedTuple):
-    """Some rows of the record. Their arrays have a fixed size, so that one program serves any length."""
+    """Some rows of the record. The arrays are padded, so that a short last stretch needs no new program."""
 
     x: Rows
     y: Rows
@@ -66,10 +66,13 @@ def advance(
 def _in_lanes(
     stride: int, step: Program, settings: Settings, tally: Tally, stretch: Stretch
 ) -> tuple[Tally, Kept]:
-    x, y = (rows if rows.ndim == 3 else rows[None] for rows in stretch[:2])
-    settings, tally, x, y = _move((settings, tally, x, y), 0, -1)
-    loop = lambda step, *args: _loop(stride, partial(across_lanes, step), *args)
-    return _move(as_one_kernel(loop, step, settings, tally, stretch._replace(x=x, y=y)), -1, 0)
+    def loop(step: Program, *args: PyTree) -> tuple[Tally, Kept]:
+        def every_run(settings: Settings, tally: Tally, *row: Array) -> tuple[Tally, Kept]:
+            return across_lanes(step, settings, tally, *(stored(jnp.atleast_2d(part).T) for part in row))
+
+        return _loop(stride, every_run, *args)
+
+    return _move(as_one_kernel(loop, step, *_move((settings, tally), 0, -1), stretch), -1, 0)
 
 
 def _in_series(
@@ -86,17 +89,16 @@ def _in_series(
 def _in_vmap(
     stride: int, step: Program, settings: Settings, tally: Tally, stretch: Stretch
 ) -> tuple[Tally, Kept]:
-    x, y = (jnp.moveaxis(rows, -2, 0) for rows in stretch[:2])
-    every_run = jax.vmap(step, (0, 0, *(0 if rows.ndim == 3 else None for rows in (x, y))))
-    tally, kept = _loop(stride, every_run, settings, tally, stretch._replace(x=x, y=y))
+    every_run = jax.vmap(step, (0, 0, *(0 if rows.ndim == 3 else None for rows in stretch[:2])))
+    tally, kept = _loop(stride, every_run, settings, tally, stretch)
     return tally, _move(kept, 0, 1)
 
 
 def _loop(
     stride: int, step: Callable[..., tuple[Tally, Kept]], settings: Settings, tally: Tally, stretch: Stretch
 ) -> tuple[Tally, Kept]:
-    """Steps through `stretch`, time first. The rows of a stride share a slot, so the last of them stays."""
-    row = lambda time: (jax.lax.dynamic_index_in_dim(rows, time, keepdims=False) for rows in stretch[:2])
+    """Steps through `stretch`. Kept values go slot first; a stride's rows share one, so the last stays."""
+    row = lambda time: (jax.lax.dynamic_index_in_dim(rows, time, -2, keepdims=False) for rows in stretch[:2])
     # Traced once, for both the shapes and the loop.
     step_at = jax.jit(lambda tally, time: step(settings, tally, *row(time)), inline=True)
 
@@ -106,7 +108,7 @@ def _loop(
         write = lambda slots, value: jax.lax.dynamic_update_index_in_dim(slots, value, slot, 0)
         return tally, jax.tree.map(write, carry[1], values)
 
-    slots = (len(stretch.x) + stride - 2) // stride + 1
+    slots = (stretch.x.shape[-2] + stride - 2) // stride + 1
     _, shapes = step_at.eval_shape(tally, jnp.int32(0))
     empty = jax.tree.map(lambda value: jnp.zeros((slots, *value.shape), value.dtype), shapes)
     return jax.lax.fori_loop(0, stretch.length, body, (tally, empty))

@@ -51,6 +51,7 @@ Index = tuple[int | None, ...]
 """A position on some axes of an array; None takes the whole axis."""
 
 
+@lru_cache(maxsize=64)
 def fits_lanes(jaxpr: Jaxpr) -> bool:
     """Whether `across_lanes` knows every operation, and every array is small."""
 
@@ -85,6 +86,19 @@ def _simplified(code: Code) -> tuple[Jaxpr, list[Array]]:
     # The forward pass is there once for the prediction and again for each derivative.
     done: dict[Any, tuple[list[Any], list[Any]]] = {}
     literals: dict[Any, Any] = {}
+    tested: dict[int, Array] = {}
+
+    def rewrite(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        name = eqn.primitive.name
+        if name == "reduce_and" and id(inputs[0]) in tested:
+            # 0·v is NaN unless v is finite, and a multiply-add is quicker than a comparison and its mask.
+            return [lax.is_finite(_axis_by_axis("reduce_sum", 0 * tested[id(inputs[0])], eqn.params["axes"]))]
+        if name in _REDUCTIONS:
+            return [_axis_by_axis(name, inputs[0], eqn.params["axes"])]
+        outputs = [_product(eqn, inputs)] if name == "dot_general" else _bind(eqn, *inputs)
+        if name == "is_finite":
+            tested[id(outputs[0])] = jnp.asarray(inputs[0])
+        return outputs
 
     def inline(jaxpr: Jaxpr, *operands: Any) -> list[Any]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
@@ -104,7 +118,7 @@ def _simplified(code: Code) -> tuple[Jaxpr, list[Array]]:
                 if key not in done:
                     done[key] = (
                         inputs,
-                        _rewrite(eqn, inputs),
+                        rewrite(eqn, inputs),
                     )  # The inputs are held, so their ids stay theirs.
                 outputs = done[key][1]
             values.update(zip(eqn.outvars, outputs, strict=True))
@@ -116,13 +130,8 @@ def _simplified(code: Code) -> tuple[Jaxpr, list[Array]]:
     return dce_jaxpr(flat.jaxpr, [True] * len(flat.out_avals), instantiate=True)[0], flat.consts
 
 
-def _rewrite(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    if eqn.primitive.name in _REDUCTIONS:
-        return [_axis_by_axis(eqn.primitive.name, inputs[0], eqn.params["axes"])]
-    if eqn.primitive.name != "dot_general":
-        return _bind(eqn, *inputs)
-
-    # Both factors are spread over the axes of the result, followed by those that are summed.
+def _product(eqn: JaxprEqn, inputs: list[Any]) -> Array:
+    """A `dot_general`: both factors are spread over the result's axes and then the summed ones."""
     (summed, batch), result = eqn.params["dimension_numbers"], _aval(eqn.outvars[0])
     shape = (*result.shape, *(_shape(eqn.invars[0])[axis] for axis in summed[0]))
     factors, next_free = [], len(batch[0])
@@ -137,7 +146,7 @@ def _rewrite(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
         order = (*batch[side], *free, *summed[side])
         factors.append(_spread(ordered, shape, [places[order.index(axis)] for axis in range(len(order))]))
         next_free += len(free)
-    return [_axis_by_axis("reduce_sum", lax.mul(*factors), range(result.ndim, len(shape)))]
+    return _axis_by_axis("reduce_sum", lax.mul(*factors), range(result.ndim, len(shape)))
 
 
 def _spread(value: Array, shape: tuple[int, ...], places: Sequence[int]) -> Array:
@@ -159,17 +168,22 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
     for eqn in jaxpr.eqns:
         if any(isinstance(atom, Var) and atom in varying for atom in eqn.invars):
             varying.update(eqn.outvars)
+    summed = {eqn.invars[0] for eqn in jaxpr.eqns if eqn.primitive.name in _REDUCTIONS}
 
     chosen = set()
     for eqn in reversed(jaxpr.eqns):
         name, result = eqn.primitive.name, eqn.outvars[0]
         operands = {atom for atom in eqn.invars if isinstance(atom, Var)}
         times = max(uses[var] for var in eqn.outvars)
-        # An outer product is quicker to multiply again than to store and load.
-        is_cheap = name == "mul" and all(atom in spread for atom in operands)
-        if result in varying and (
-            name in _REDUCTIONS or (name in _ELEMENTWISE and times > 1 and not is_cheap)
-        ):
+        if name in _REDUCTIONS:
+            # A sum inside a sum would be written out as the product of their lengths.
+            is_worth_it = times > 1 or result in summed
+        elif name in ("add", "add_any", "sub", "neg", "mul"):
+            # These are quicker to do again than to store and load, and an outer product saves much cache.
+            is_worth_it = times > 2 and not (name == "mul" and operands <= spread)
+        else:
+            is_worth_it = times > 1 and name in _ELEMENTWISE
+        if is_worth_it and result in varying:
             chosen.add(result)
             times = 1
         for atom in operands:

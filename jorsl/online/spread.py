@@ -18,21 +18,24 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
 from jorsl.online.block import Kept, Layout, Stretch, advance, begin, choose_layout
+from jorsl.online.kernel import as_one_kernel
 from jorsl.online.lanes import LANES
 from jorsl.online.program import Program
 from jorsl.online.progress import progress_bar
 from jorsl.online.tally import Tally
 
-STRETCH = 2500
+STRETCH = 8000
 """The most rows in one compiled call. It bounds the memory in use, and the wait after Ctrl-C."""
 
-_LARGEST_CPU_BLOCK = 16
+_LARGEST_CPU_BLOCK = 8
 _LARGEST_ACCELERATOR_BLOCK = 8192
 
-# At the usual level of 3, LLVM spends seconds on the random number generator of `init`, for no gain.
-_QUICK_TO_COMPILE = (("xla_backend_optimization_level", 2),)
-# By default XLA leaves half of an AVX-512 register unused. Other CPUs keep their own width.
-_WIDEST_VECTORS = (("xla_cpu_prefer_vector_width", 512),)
+_CPU_OPTIONS = {
+    # At the usual level of 3, LLVM spends seconds on the random number generator of `init`, for no gain.
+    "xla_backend_optimization_level": 2,
+    # By default XLA leaves half of an AVX-512 register unused. Other CPUs keep their own width.
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 class Job(NamedTuple):
@@ -48,7 +51,16 @@ class Job(NamedTuple):
 
     def select(self, runs: Int[np.ndarray, " block"], rows: slice) -> tuple[Any, ...]:
         """The settings, seeds, x and y of these runs."""
-        x, y = (data[runs % len(data), rows] if data.ndim == 3 else data[rows] for data in (self.x, self.y))
+
+        def own(data: np.ndarray) -> np.ndarray:
+            if data.ndim == 2:
+                return data[rows]
+            records = runs % len(data)
+            # A slice is not a copy.
+            is_slice = (np.diff(records) == 1).all()
+            return data[slice(records[0], records[-1] + 1) if is_slice else records, rows]
+
+        x, y = own(self.x), own(self.y)
         return {name: values[runs] for name, values in self.settings.items()}, self.seeds[runs], x, y
 
 
@@ -93,7 +105,8 @@ def run_spread(job: Job, stride: int, keep_state: bool, mesh: Mesh | None, progr
     layout = choose_layout(job.step, runs, steps, devices[0].platform)
     threads = _cores() if on_cpu else len(shares)
     size = _block_size(layout, share, _divide_up(threads, len(shares)), on_cpu)
-    with ThreadPoolExecutor(threads) as pool:
+    # The spare thread has a call ready when a core falls free.
+    with ThreadPoolExecutor(threads + 1) as pool:
         worker = _Worker(job, layout, stride, size, keep_state)
         # A process whose share is empty still needs the shapes, to receive the results of the others.
         busy = [device for device, own in shares.items() if len(own)] or list(shares)[:1]
@@ -126,7 +139,9 @@ class _Worker:
     def __init__(self, job: Job, layout: Layout, stride: int, size: int, keep_state: bool) -> None:
         self.job, self.layout, self.stride, self.size, self.keep_state = job, layout, stride, size, keep_state
         self.steps = job.x.shape[-2]
-        self.rows = min(STRETCH, 2 ** (self.steps - 1).bit_length())
+        # Rounding up lets records of nearly the same length share a program.
+        even = _divide_up(self.steps, _divide_up(self.steps, STRETCH))
+        self.rows = min(STRETCH, even + -even % 50)
         self.x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self.calls: dict[jax.Device, tuple[Callable[..., Tally], Callable[..., Any]]] = {}
         self.done, self.stopped, self.lock = 0, False, threading.Lock()
@@ -138,7 +153,7 @@ class _Worker:
         stretch = next(self._stretches(block))[1]
         lowered = {}
         for device in devices:
-            first = _lower(begin, (), (self.job.start, settings, *origin), device)
+            first = _lower(as_one_kernel, (begin,), (self.job.start, settings, *origin), device)
             arguments = (self.job.step, settings, first.shapes, stretch)
             lowered[device] = first, _lower(advance, (self.layout, self.stride), arguments, device)
         compile_all = lambda: [pool.submit(call.compile) for pair in lowered.values() for call in pair]
@@ -180,7 +195,7 @@ class _Worker:
                 for name, values in kept.items():
                     outcome.kept[name][place, slots] = np.asarray(values)[:count, : slots.stop - slots.start]
                 with self.lock:
-                    self.done += count * int(stretch.length)
+                    self.done += count * int(stretch.length)  # type: ignore[arg-type]
             last = Outcome(mse, tally.status, {}, _raw(tally.state) if self.keep_state else None)
             for target, leaf in zip(*map(jax.tree.leaves, (outcome._replace(kept={}), last)), strict=True):
                 target[place] = np.asarray(leaf)[:count]
@@ -209,7 +224,7 @@ class _Lowered(NamedTuple):
 def _lower(
     function: Callable[..., Any], static: tuple[Any, ...], args: PyTree, device: jax.Device
 ) -> _Lowered:
-    """`function(*static, *args)`, ready to compile once. Threads that called a `jit` would each compile it."""
+    """`function(*static, *args)`, ready to compile once. Threads calling a `jit` would each compile it."""
     leaves, structure = jax.tree.flatten(args)
     types = tuple((aval.shape, aval.dtype) for aval in map(_type, leaves))
     return _lower_once(function, static, structure, types, device, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
@@ -230,9 +245,9 @@ def _lower_once(
 ) -> _Lowered:
     here = jax.device_put(0, device).sharding
     args = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind, sharding=here) for kind in types])
-    options = () if device.platform != "cpu" else _QUICK_TO_COMPILE if function is begin else _WIDEST_VECTORS
+    options = _CPU_OPTIONS if device.platform == "cpu" else {}
     # An unread argument would otherwise be dropped, and with the last of them the choice of device.
-    jitted = jax.jit(partial(function, *static), keep_unused=True, compiler_options=dict(options))
+    jitted = jax.jit(partial(function, *static), keep_unused=True, compiler_options=options)
     lowered = jitted.lower(*args)
     return _Lowered(lowered.out_info, cache(lowered.compile))
 

@@ -46,6 +46,10 @@ FUNCTIONS = {
         1 / (0.0 * a),
         1 / (-0.0 * a),
     ),
+    "all finite": lambda a, b: (
+        jnp.isfinite(jnp.where(a > 1, jnp.inf, jnp.where(a < -1.2, jnp.nan, a))).all(0),
+        jnp.isfinite(jnp.sign(a) * 3e38).all(),
+    ),
     "mixed types": lambda a, b: (
         (a > 0).sum(dtype=jnp.int32),
         (a > 0).astype(jnp.int32) @ (b > 0).astype(jnp.int32),
