@@ -9,6 +9,11 @@ from jorsl.sysid.lags import Layout
 from jorsl.sysid.records import Rows
 from jorsl.sysid.simulate import held
 
+MAX_ROWS = 250_000
+MAX_ENTRIES = 15_000_000
+"""Of the regressors of all rows: 120 MB."""
+PIECES = 8
+
 
 class Course(NamedTuple):
     """The rows that can be predicted, from all experiments end to end, in scaled units."""
@@ -17,40 +22,42 @@ class Course(NamedTuple):
     """As measured, with each gap holding the value before it."""
     y: Float[np.ndarray, "rows outputs"]
     """NaN where there is nothing to score."""
-    first: Bool[np.ndarray, " rows"]
-    """Where a run must start, because the row before does not lead to this one."""
+    age: Int[np.ndarray, " rows"]
+    """How many rows of the same run come before this one. Outputs from further back are the measured ones."""
     whole: Bool[np.ndarray, " rows"]
     """Where a run may start, because no lagged output is missing."""
 
-    def ages(self, horizon: int) -> Int[np.ndarray, " rows"]:
-        """How many rows have been simulated before each, if runs start about every `horizon` rows."""
-        row = np.arange(len(self.x))
-        starts, allowed = self.first.copy(), np.flatnonzero(self.whole)
-        starts[allowed[np.unique(allowed // horizon, return_index=True)[1]]] = True
-        return row - np.maximum.accumulate(np.where(starts, row, 0))
+    def draw(self, rng: np.random.Generator, rows: int, horizon: int) -> "Course":
+        """That many rows, in runs of about `horizon` that start at random and cover the course evenly.
 
-    def take(self, rows: Int[np.ndarray, " taken"]) -> "Course":
-        """Those rows, with a start after each jump."""
-        first = self.first[rows] | (np.diff(rows, prepend=-2) != 1)
-        return Course(self.x[rows], self.y[rows], first, self.whole[rows])
+        Runs overlap on a short course, so that no fit can lean on the noise in a few starting values.
+        """
+        runs, allowed = [], np.flatnonzero(self.whole)
+        for _ in range(-(-rows // len(self.x))):
+            stretch = (allowed + rng.integers(horizon)) // horizon
+            starts = np.union1d(
+                np.flatnonzero(self.age == 0), allowed[np.unique(stretch, return_index=True)[1]]
+            )
+            runs.append(rng.permutation(np.column_stack([starts, np.diff(starts, append=len(self.x))])))
+        starts, lengths = np.concatenate(runs).T
+        age = (np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths))[:rows]
+        taken = np.repeat(starts, lengths)[:rows] + age
+        return Course(self.x[taken], self.y[taken], age, self.whole[taken])
 
-    def excerpt(self, rows: int, pieces: int = 16) -> "Course":
-        """At most that many rows, in pieces spread evenly over the course."""
-        return self if rows >= len(self.x) else self.take(_spread(len(self.x), rows, pieces))
 
-
-def lay_course(experiments: list[Rows], layout: Layout, most: int) -> Course:
-    """The course through scaled `experiments`, or through `most` of their rows if they have more."""
+def lay_course(experiments: list[Rows], layout: Layout, most: int = MAX_ROWS) -> Course:
+    """The course through scaled `experiments`, or through evenly spread pieces of them if they are too long."""
+    most = min(most, MAX_ENTRIES // len(layout.lag))
     rows = np.concatenate(experiments)
     filled = np.concatenate([held(one) for one in experiments])
     usable = np.flatnonzero(np.concatenate([_is_usable(one, layout) for one in experiments]))
     if len(usable) > most:
-        usable = usable[_spread(len(usable), most, 16)]
+        usable = usable[_pieces(len(usable), most)]
     sources, channel = usable[:, None] - np.array(layout.lag), np.array(layout.channel)
-    begins = np.cumsum([0, *map(len, experiments)])
-    first = (np.diff(usable, prepend=-2) != 1) | np.isin(usable, begins)
+    first = (np.diff(usable, prepend=-2) != 1) | np.isin(usable, np.cumsum([*map(len, experiments)]))
+    age = usable - np.maximum.accumulate(np.where(first, usable, 0))
     whole = (np.isfinite(rows[sources, channel]) | (channel < layout.inputs)).all(axis=1)
-    return Course(filled[sources, channel], rows[usable, layout.inputs :], first, whole)
+    return Course(filled[sources, channel], rows[usable, layout.inputs :], age, whole)
 
 
 def _is_usable(rows: Rows, layout: Layout) -> Bool[np.ndarray, " rows"]:
@@ -62,6 +69,6 @@ def _is_usable(rows: Rows, layout: Layout) -> Bool[np.ndarray, " rows"]:
     return row - np.maximum.accumulate(np.where(is_lost, row, -1)) > layout.depth
 
 
-def _spread(total: int, rows: int, pieces: int) -> Int[np.ndarray, " rows"]:
-    length = max(rows // pieces, 1)
+def _pieces(total: int, rows: int) -> Int[np.ndarray, " rows"]:
+    length = max(rows // PIECES, 1)
     return (np.linspace(0, total - length, rows // length).astype(int)[:, None] + np.arange(length)).ravel()

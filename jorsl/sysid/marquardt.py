@@ -1,18 +1,18 @@
 """Levenberg-Marquardt on the free-run error, under a Gaussian prior on the weights."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from jorsl.sysid.course import Course
-from jorsl.sysid.sensitivity import FreeRun, Vector
+from jorsl.sysid.sensitivity import Errors, FreeRun, Vector
 
-TRIES = 12
+TRIES = 10
 """How often the damping is raised before a step is given up."""
-TOLERANCE = 1e-4
-"""The descent ends after three steps in a row that lower the cost by less than this fraction."""
+CORRECTIONS = 3
+"""How often a step is bent to follow a curved valley. Each costs a free run, but no new Jacobian."""
 
 
 class Prior(NamedTuple):
@@ -20,45 +20,24 @@ class Prior(NamedTuple):
     precision: Vector
 
 
-def descend(run: FreeRun, weights: Vector, prior: Prior, course: Course, horizon: int, steps: int) -> Vector:
-    """Lowers eᵀe + r (θ − θ₀)ᵀ Λ (θ − θ₀), where r is the `noise_level` of the latest errors e."""
-    ages, damping, stalled = course.ages(horizon), None, 0
-    errors = run.errors(weights, course, ages)
-
-    def cost(weights: Vector, errors: np.ndarray, penalty: Vector) -> float:
-        return np.sum(errors**2) + np.sum(penalty * (weights - prior.centre) ** 2)
-
-    for _ in range(steps):
-        penalty = noise_level(errors) * prior.precision
-        curvature, slope = run.normal_equations(weights, course, ages)
-        slope, before = slope - penalty * (weights - prior.centre), cost(weights, errors, penalty)
-        if not (np.isfinite(curvature).all() and slope.any()):
-            break
-        damping = damping or 1e-2 * before
-        for attempt in range(TRIES):
-            try:
-                step = cho_solve(cho_factor(curvature + np.diag(penalty + damping), check_finite=False), slope)
-            except LinAlgError:
-                damping = max(10 * damping, 1e-14 * curvature.max())
-                continue
-            tried = run.errors(weights + step, course, ages)
-            gain = before - cost(weights + step, tried, penalty)
-            if gain > 0:
-                break
-            damping *= 2 * (attempt + 1)
-        else:
-            break
-        # Nielsen's rule: trust the quadratic model further, the better it foretold the gain.
-        foretold = np.sum(step * (slope + damping * step))
-        damping *= max(1 / 3, 1 - (2 * min(gain / foretold, 1) - 1) ** 3)
-        weights, errors = weights + step, tried
-        stalled = stalled + 1 if gain < TOLERANCE * before else 0
-        if stalled == 3:
-            break
-    return weights
+class Iterate(NamedTuple):
+    weights: Vector
+    damping: float = 1.0
+    """μ, as a multiple of the cost, so that it carries over from one course to the next."""
 
 
-def noise_level(errors: Float[np.ndarray, "rows outputs"]) -> float:
+def descend(run: FreeRun, iterate: Iterate, prior: Prior, course: Course) -> Iterator[Iterate]:
+    """Steps that lower eᵀe + r (θ − θ₀)ᵀ Λ (θ − θ₀), with r the `noise_level` of the latest errors e.
+
+    They end when none can be found.
+    """
+    errors = run.errors(iterate.weights, course)
+    while found := _step(run, iterate, errors, prior.centre, noise_level(errors) * prior.precision, course):
+        iterate, errors = found
+        yield iterate
+
+
+def noise_level(errors: Errors) -> float:
     """The errors' variance, times the number of rows over which they stay alike.
 
     Free-run errors are far from independent, and would otherwise count as more evidence than they are.
@@ -66,3 +45,49 @@ def noise_level(errors: Float[np.ndarray, "rows outputs"]) -> float:
     power = np.sum(errors**2) + np.finfo(float).tiny
     alike = np.clip(np.sum(errors[1:] * errors[:-1]) / power, 0, 0.98)
     return power / max(np.count_nonzero(errors), 1) * (1 + alike) / (1 - alike)
+
+
+# An unstable run overflows its sensitivities. The step is then not finite, and is refused like any bad one.
+@np.errstate(over="ignore", invalid="ignore")
+def _step(
+    run: FreeRun, iterate: Iterate, errors: Errors, centre: Vector, penalty: Vector, course: Course
+) -> tuple[Iterate, Errors] | None:
+    weights, damping = iterate
+    jacobian = run.jacobian(weights, course)
+    curvature = jacobian.T @ jacobian
+
+    def cost(step: Vector, errors: Errors) -> float:
+        return np.sum(errors**2) + np.sum(penalty * (weights + step - centre) ** 2)
+
+    def slope(step: Vector, errors: Errors) -> Vector:
+        return errors.ravel() @ jacobian - penalty * (weights + step - centre)
+
+    zero = np.zeros_like(weights)
+    before, downhill = cost(zero, errors), slope(zero, errors)
+    if not (np.isfinite(curvature).all() and downhill.any()):
+        return None
+    for attempt in range(TRIES):
+        mu = damping * before
+        try:
+            factor = cho_factor(curvature + np.diag(penalty + mu), check_finite=False)
+        except LinAlgError:
+            damping = max(10 * damping, 1e-15 * curvature.max() / before)
+            continue
+        step = cho_solve(factor, downhill, check_finite=False)
+        foretold = step @ (downhill + mu * step)
+        tried = run.errors(weights + step, course)
+        gain = before - cost(step, tried)
+        for _ in range(CORRECTIONS):
+            if gain > 0.9 * foretold:
+                break
+            bent = step + cho_solve(factor, slope(step, tried) - mu * step, check_finite=False)
+            bent_errors = run.errors(weights + bent, course)
+            if not (bent_gain := before - cost(bent, bent_errors)) > gain:
+                break
+            step, tried, gain = bent, bent_errors, bent_gain
+        if gain > 0:
+            # Nielsen's rule: trust the quadratic model further, the better it foretold the gain.
+            ratio = gain / max(foretold, gain)
+            return Iterate(weights + step, damping * max(1 / 3, 1 - (2 * ratio - 1) ** 3)), tried
+        damping *= 2 * (attempt + 1)
+    return None

@@ -1,65 +1,141 @@
 """Fitting a model for free run, on a stored record."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jorsl.online.ensemble import EnsembleState
 from jorsl.online.learner import LearnerState
-from jorsl.sysid.course import lay_course
+from jorsl.online.progress import progress_bar
+from jorsl.sysid import simulators
+from jorsl.sysid.course import Course, lay_course
+from jorsl.sysid.handover import hand_over
 from jorsl.sysid.identify import check_length, records_for
-from jorsl.sysid.limits import check_limit
-from jorsl.sysid.marquardt import Prior, descend
 from jorsl.sysid.model import Model
 from jorsl.sysid.records import Rows
 from jorsl.sysid.scaling import is_tame
+from jorsl.sysid.search import Search, plan_for, rows_drawn
 from jorsl.sysid.sensitivity import FreeRun
 from jorsl.sysid.simulate import simulate_rows
 
+USUAL_START = 50
+"""Benchmarks start a free run from this many outputs, so a model is judged that way too."""
+SHRINKAGES = (1.0, 0.7, 0.3, 0.03)
+"""A custom learner starts from these multiples of its weights, since small weights give a stable free run."""
+OWN_PRECISION = 0.1
+NOTE = "refined for free run"
 
-def refine(model: Model, u: Any, y: Any, *, progress: bool | None = None) -> Model:
-    """Fits `model` for free run on a stored record, and never returns one that simulates it worse."""
+Fit = tuple[int, Callable[[Search], Model]]
+"""How many rows a fit will draw, and the fit."""
+
+
+def refine(model: Model, u: Any, y: Any, *, seed: int = 0, progress: bool | None = None) -> Model:
+    """Fits `model` for free run on a stored record. If nothing simulates that better, `model` itself comes back.
+
+    A preset's members are replaced by ones fitted to this record alone, which are linear if the preset was. A
+    custom learner keeps its shape, and all of its weights move. The lags, the scaling and the place where the
+    stream stands are kept, so `update` carries on.
+
+    Args:
+        model: From `identify`.
+        u: The inputs, in any form that `identify` takes.
+        y: The outputs, likewise. Missing and wild values are left out.
+        seed: Draws the first weights and the rows at which trial runs start.
+        progress: Whether to show a bar. By default one appears on long work in a terminal or notebook.
+
+    >>> import jorsl, scipy.signal
+    >>> u, noise = np.random.default_rng(0).normal(size=(2, 1000))
+    >>> y = scipy.signal.lfilter([0, 1], [1, -0.9], u)
+    >>> model, _ = jorsl.identify(u, y + noise, lags=1, learner="linear")
+    >>> error = lambda model: np.std(jorsl.simulate(model, u, y[:1])[:, 0] - y)
+    >>> print(error(refine(model, u, y + noise)) < error(model) / 5)
+    True
+    """
     records = records_for(model, u, y)
     check_length(records, model.warm_up + 1, str(model.lags))
-    tame = [np.column_stack([is_tame(column) for column in rows.T]) for rows in records.experiments]
-    experiments = [np.where(ok, rows, np.nan) for ok, rows in zip(tame, records.experiments, strict=True)]
-    course = lay_course([model.scaled(rows) for rows in experiments], model.engine.layout, 10_000)
-    state = model.state.learner
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"seed must be a whole number from 0, got {seed!r}")
+    experiments = _tamed(records.experiments)
+    course = lay_course([model.scaled(rows) for rows in experiments], model.engine.layout)
+    if np.isnan(course.y).all():
+        raise ValueError(
+            f"the record has no output with the {model.warm_up} rows before it that {model.lags} needs; "
+            "give a record with fewer gaps"
+        )
     with jax.enable_x64(True):
-        flat, unravel = ravel_pytree(_weights(state))
-        check_limit("weights", len(flat), 3000, "use a smaller learner or fewer lags")
-        run = FreeRun(lambda w, x: model.learner.predict(_with(state, unravel(w)), x), model.engine.layout)
-        weights = np.asarray(flat)
-        prior = Prior(weights, np.ones_like(weights))
-        for horizon in (8, 64, 1024):
-            weights = descend(run, weights, prior, course, horizon, 10)
-        packed = model.engine.pack(model.state._replace(learner=_with(state, unravel(weights))))
-    refined = dataclasses.replace(model, packed=packed, notes=(*model.notes, "refined for free run"))
-    return refined if _error(refined, experiments) < _error(model, experiments) else model
+        total, fit = (_own_weights if model.recipe is None else _fresh_members)(model, course)
+        with progress_bar(total, progress) as report:
+            refined = fit(Search(course, np.random.default_rng(seed), report))
+    before, after = _squared_errors(model, experiments), _squared_errors(refined, experiments)
+    if (after > before).any() or (after == before).all():
+        return model
+    notes = [note for note in model.notes if not note.startswith(NOTE)]
+    return dataclasses.replace(refined, notes=(*notes, f"{NOTE} on {sum(map(len, experiments)):,} rows"))
 
 
-def _weights(state: PyTree) -> PyTree:
+def _tamed(experiments: list[Rows]) -> list[Rows]:
+    rows = np.concatenate(experiments)
+    rows[~np.column_stack([is_tame(column) for column in rows.T])] = np.nan
+    return np.split(rows, np.cumsum([*map(len, experiments)])[:-1])
+
+
+def _squared_errors(model: Model, experiments: list[Rows]) -> Float[np.ndarray, " starts"]:
+    """Of the free runs that a user would get, in scaled units, for each number of given outputs."""
+    inputs, starts = len(model.inputs), sorted({model.warm_up, max(model.warm_up, USUAL_START)})
+
+    def total(rows: Rows, given: int) -> float:
+        y = rows[given:, inputs:]
+        errors = (simulate_rows(model, rows, given)[given:] - y) / model.scaling.spread[inputs:]
+        return np.sum(errors[np.isfinite(y)] ** 2)
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        totals = np.array(
+            [sum(total(rows, given) for rows in experiments if len(rows) > given) for given in starts]
+        )
+    return np.where(np.isnan(totals), np.inf, totals)
+
+
+def _fresh_members(model: Model, course: Course) -> Fit:
+    assert model.recipe is not None
+    is_linear = not any(member.widths for member in model.recipe.members)
+    total, fit = simulators.prepare(course, model.engine.layout, is_linear)
+    return total, lambda search: hand_over(model, fit(search), search)
+
+
+def _own_weights(model: Model, course: Course) -> Fit:
+    engine, state = model.engine, model.state
+    flat, unravel = ravel_pytree(_weights_in(state.learner))
+    weights, plan = np.asarray(flat, float), plan_for(len(course.x), flat.size, engine.layout)
+    typed = engine.with_keys(state).learner
+    run = FreeRun(
+        lambda weights, x: engine.learner.predict(_with_weights(typed, unravel(weights)), x), engine.layout
+    )
+
+    def fit(search: Search) -> Model:
+        best = search.fit_best(run, np.outer(SHRINKAGES, weights), np.full(flat.size, OWN_PRECISION), plan)
+        learner = _with_weights(state.learner, unravel(best))
+        return dataclasses.replace(model, packed=engine.pack(state._replace(learner=learner)))
+
+    return rows_drawn([plan.trial] * len(SHRINKAGES) + [*plan.stages]), fit
+
+
+def _weights_in(state: PyTree) -> PyTree:
     if isinstance(state, EnsembleState):
-        return [_weights(member) for member in state.members]
+        return [_weights_in(member) for member in state.members]
     if isinstance(state, LearnerState):
         return state.params
-    raise TypeError(f"refine needs a learner from jorsl.learner or jorsl.ensemble, got {type(state).__name__}")
+    raise TypeError(
+        f"refine needs a LearnerState or an EnsembleState to find the weights in, got {type(state).__name__}; "
+        "build the learner with jorsl.learner or jorsl.ensemble"
+    )
 
 
-def _with(state: PyTree, weights: PyTree) -> PyTree:
+def _with_weights(state: PyTree, weights: PyTree) -> PyTree:
     if isinstance(state, EnsembleState):
-        return state._replace(members=tuple(map(_with, state.members, weights)))
+        return state._replace(members=tuple(map(_with_weights, state.members, weights)))
     return state._replace(params=weights)
-
-
-def _error(model: Model, experiments: list[Rows]) -> float:
-    total = 0.0
-    for rows in experiments:
-        y = rows[:, len(model.inputs) :]
-        errors = (simulate_rows(model, rows, model.warm_up) - y)[np.isfinite(y)]
-        total += np.sum(errors**2)
-    return total if np.isfinite(total) else np.inf

@@ -1,0 +1,178 @@
+"""Fresh members for a preset model, sized for the record and fitted for free run.
+
+A linear model is fitted first. Networks with two tanh layers start from it, and the good ones are averaged.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jorsl.networks import Layer, Weights, mlp
+from jorsl.sysid.course import Course
+from jorsl.sysid.lags import Layout
+from jorsl.sysid.marquardt import Prior
+from jorsl.sysid.recipes import Member, weight_count
+from jorsl.sysid.search import MAX_WEIGHTS, Plan, Search, plan_for, rows_drawn
+from jorsl.sysid.sensitivity import FreeRun, Vector
+
+RIDGES = (1e-12, 1e-6, 1e-3, 1e-1, 1e3)
+"""Least squares may give an unstable model, from which no descent returns. A large enough ridge never does."""
+USUAL_WEIGHTS = 700
+"""More weights than this gain less than the steps that they cost."""
+SLOPE = 0.7
+"""The standard deviation of a hidden unit's first input."""
+STRIDE = 0.3
+"""The unit of the networks' outputs, as a fraction of the usual move of y between two rows."""
+LINEAR_PRECISION, HIDDEN_PRECISION, OUTPUT_PRECISION = 1.0, 0.3, 0.03
+SLIGHT = 1e-6
+"""A precision that only settles what the data leave open."""
+ALSO_GOOD = 1.5
+"""Starts whose error is within this factor of the median's are averaged."""
+
+
+class Frame(NamedTuple):
+    """Coordinates in which weights are near 1: networks see `whiten` (x − `centre`) and give ŷ / `unit`."""
+
+    centre: Float[np.ndarray, " regressors"]
+    whiten: Float[np.ndarray, "regressors regressors"]
+    unit: Float[np.ndarray, " outputs"]
+
+
+class Simulator:
+    """A `member`'s networks, one for each output, as a function of one vector of weights in a `frame`."""
+
+    def __init__(self, member: Member, frame: Frame, layout: Layout) -> None:
+        self.member, self.frame, self.layout = member, frame, layout
+        self._network = mlp(member.widths, output="linear", bypass=bool(member.widths))
+        shapes = jax.eval_shape(self._network.init, jax.random.key(0), frame.centre, np.zeros(1))
+        self.zeros: Weights = jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)
+        self._unravel = ravel_pytree(self.zeros)[1]
+        self.run = FreeRun(self.predict, layout)
+
+    def predict(
+        self, weights: Float[Array, " weights"], x: Float[Array, " regressors"]
+    ) -> Float[Array, " outputs"]:
+        z = self.frame.whiten @ (x - self.frame.centre)
+        apply = lambda own: self._network.apply(self._unravel(own), z)[0]
+        return self.frame.unit * jax.vmap(apply)(weights.reshape(self.layout.outputs, -1))
+
+    def unframed(self, own: Float[Array, " own"], unit: Float[Array, ""]) -> Weights:
+        """One output's weights as the member holds them, acting on x itself. The map is linear."""
+        (first, *rest), bypass = self._unravel(own)
+        weight = first.weight @ self.frame.whiten
+        *hidden, last = Layer(weight, first.bias - weight @ self.frame.centre), *rest
+        if bypass is not None:
+            bypass = bypass @ self.frame.whiten
+            last, bypass = last._replace(bias=last.bias - bypass @ self.frame.centre), unit * bypass
+        return Weights((*hidden, Layer(unit * last.weight, unit * last.bias)), bypass)
+
+
+class Fitted(NamedTuple):
+    simulator: Simulator
+    weights: list[Vector]
+    """One vector for each member of the average."""
+    precision: Vector
+
+
+def prepare(course: Course, layout: Layout, linear: bool) -> tuple[int, Callable[[Search], Fitted]]:
+    """How many rows the fit will draw, and the fit. What is too large is refused here, before any work."""
+    rows, plain = len(course.x), Member(anchor=0.0, difference=0.0)
+    network = None if linear else _network_for(plain, rows, layout)
+    plan_of = lambda member: plan_for(rows, layout.outputs * weight_count(member, layout), layout)
+    brief = plan_of(plain)
+    if network is None:
+        return len(RIDGES) * rows_drawn([brief.trial]) + rows_drawn(brief.stages), partial(
+            _fit_linear, plain, layout, brief
+        )
+    brief, plan = brief._replace(stages=(brief.stages[1]._replace(draws=2),)), plan_of(network)
+    total = rows_drawn([brief.trial] * len(RIDGES) + [*brief.stages] + [*plan.stages] * plan.starts)
+    return total, lambda search: _fit_networks(
+        network, _fit_linear(plain, layout, brief, search), plan, search
+    )
+
+
+def _network_for(plain: Member, rows: int, layout: Layout) -> Member | None:
+    """The widest network that suits the record, or None if not even the narrowest can be fitted."""
+    for hidden in range(int(np.clip(0.6 * rows ** (1 / 3), 3, 20)), 2, -1):
+        member = plain._replace(hidden=hidden, second=min(hidden, 2 + hidden // 2))
+        if (weights := layout.outputs * weight_count(member, layout)) <= USUAL_WEIGHTS:
+            break
+    return member if weights <= MAX_WEIGHTS else None
+
+
+def _frame(course: Course) -> Frame:
+    """Lagged regressors are nearly collinear. Their differences are raised, but not the noise beneath them."""
+    centre, spread = course.x.mean(axis=0), course.x.std(axis=0)
+    spread = np.where(spread > 1e-9, spread, 1)
+    standard = (course.x - centre) / spread
+    variances, directions = np.linalg.eigh(standard.T @ standard / len(standard))
+    floored = variances + max(10 / len(standard), 1e-3)
+    whiten = (directions / np.sqrt(floored * max(np.sum(variances / floored), 1))).T / spread
+    moves = [np.diff(y[np.isfinite(y)]) for y in course.y.T]
+    unit = [np.sqrt(np.mean(move**2)) if move.any() else 1.0 for move in moves]
+    return Frame(centre, whiten, STRIDE * np.array(unit))
+
+
+def _fit_linear(member: Member, layout: Layout, plan: Plan, search: Search) -> Fitted:
+    course, frame = search.course, _frame(search.course)
+    z = np.column_stack([(course.x - frame.centre) @ frame.whiten.T, np.ones(len(course.x))])
+    starts = []
+    for y in (course.y / frame.unit).T:
+        seen = z[np.isfinite(y)]
+        gram, moment = seen.T @ seen, seen.T @ y[np.isfinite(y)]
+        starts.append(
+            [np.linalg.solve(gram + ridge * len(z) * np.eye(len(gram)), moment) for ridge in RIDGES]
+        )
+    simulator, precision = Simulator(member, frame, layout), np.full(layout.outputs * z.shape[1], SLIGHT)
+    return Fitted(
+        simulator,
+        [search.fit_best(simulator.run, np.concatenate(starts, axis=1), precision, plan)],
+        precision,
+    )
+
+
+def _fit_networks(member: Member, linear: Fitted, plan: Plan, search: Search) -> Fitted:
+    layout, rng = linear.simulator.layout, search.rng
+    simulator = Simulator(member, linear.simulator.frame, layout)
+    (first, second, last), _ = zeros = simulator.zeros
+
+    def vector(hidden: Callable[[], tuple[Layer, Layer]]) -> Vector:
+        """The linear model with these hidden layers, which its zero output weights leave without effect."""
+        rows = linear.weights[0].reshape(layout.outputs, -1)
+        return _flat([Weights((*hidden(), last._replace(bias=row[-1:])), row[None, :-1]) for row in rows])
+
+    def drawn(layer: Layer, slope: float, offset: float) -> Layer:
+        return Layer(rng.normal(0, slope, layer.weight.shape), rng.uniform(-offset, offset, layer.bias.shape))
+
+    hidden = Layer(HIDDEN_PRECISION, HIDDEN_PRECISION)  # type: ignore[arg-type]
+    by_part = Weights((hidden, hidden, Layer(OUTPUT_PRECISION, LINEAR_PRECISION)), LINEAR_PRECISION)  # type: ignore[arg-type]
+    prior = Prior(
+        vector(lambda: (first, second)), _flat([jax.tree.map(np.full_like, zeros, by_part)] * layout.outputs)
+    )
+    random = lambda: (drawn(first, SLOPE, 1.0), drawn(second, member.hidden**-0.5, 0.5))
+    fits = [search.fit(simulator.run, vector(random), prior, plan.stages) for _ in range(plan.starts)]
+
+    errors = np.array([search.error(simulator.run, weights) for weights in fits])
+    bar = ALSO_GOOD * np.quantile(errors, 0.5, method="lower")
+    good, error = [weights for weights, error in zip(fits, errors, strict=True) if error <= bar], errors.min()
+    if len(good) > 1:
+        mean = FreeRun(
+            lambda each, x: jnp.mean(jax.vmap(simulator.predict, (0, None))(each, x), axis=0), layout
+        )
+        # The mean is kept though it fits this record less closely than its members, as it carries over better.
+        if (together := search.error(mean, np.array(good))) <= ALSO_GOOD * bar:
+            error = together
+        else:
+            good = [fits[errors.argmin()]]
+    is_better = error < search.error(linear.simulator.run, linear.weights[0])
+    return Fitted(simulator, good, prior.precision) if is_better else linear
+
+
+def _flat(networks: list[Weights]) -> Vector:
+    return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(networks)])
