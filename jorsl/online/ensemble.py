@@ -44,7 +44,7 @@ def ensemble(
     learners: Sequence[Learner],
     *,
     memory: Sequence[Setting] = (7.0, 80.0),
-    sharpness: Sequence[Setting] = (2.0, 6.0),
+    sharpness: Sequence[Setting] = (2.0, 8.0),
 ) -> Learner:
     """A learner that predicts the weighted mean of its members, which all learn from every sample.
 

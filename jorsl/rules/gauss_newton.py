@@ -21,18 +21,14 @@ from jorsl.rules.contract import (
     scalar_dtype,
 )
 from jorsl.rules.forgetting import Forgetting, as_forgetting
+from jorsl.rules.gain import CEILING, Gain, Matrix, Vector, let_time_pass, measure, opened, with_diagonal
 
 MAX_WEIGHTS = 10_000
 """The gain matrix of this many weights takes 0.8 GB in float64."""
 NOISE_LEVELS = 32
 """`init` cannot know the number of outputs, so it makes room for this many. More outputs share one level."""
-CEILING = 100.0
-"""Forgetting raises a weight's variance to at most this multiple of its prior."""
 LARGEST_SURPRISE = 100.0
 """A squared error counts toward the noise level as at most this multiple of its expected size."""
-
-Vector = Float[Array, " weights"]
-Matrix = Float[Array, "weights weights"]
 
 
 class GaussNewtonState(NamedTuple):
@@ -48,14 +44,9 @@ class GaussNewtonState(NamedTuple):
     forgetting_state: PyTree
 
 
-class _Belief(NamedTuple):
-    # With its diagonal at hand, P is read once and rewritten once a sample.
-    covariance: Matrix
-    variances: Vector
-
-
 class _Settings(NamedTuple):
     forgetting: Forgetting
+    forgets: bool
     drift: PyTree
     prior: PyTree
     noise: Setting
@@ -90,7 +81,8 @@ def gauss_newton(
         prior: The diagonal of the first P, given like `drift`. Drift raises no variance above its prior, nor
             forgetting above 100 times that, so P stays bounded without excitation.
         noise: The first r, in the squared units of y.
-        noise_memory: The number of samples over which r is estimated; `None` keeps it fixed.
+        noise_memory: The number of samples over which r is estimated; `None` keeps it fixed. When an error
+            beyond ten standard deviations raises r, every variance in P rises by as much.
         outlier: An error beyond this many standard deviations has its s raised until it is not; `None` trusts
             every sample.
 
@@ -109,7 +101,8 @@ def gauss_newton(
     for name, variances in (("drift", drift), ("prior", prior)):
         for variance in jax.tree.leaves(variances):
             check_range(name, variance, 0)
-    settings = _Settings(as_forgetting(forgetting), drift, prior, noise, noise_memory, outlier)
+    forgets = not is_constant(forgetting, 1)
+    settings = _Settings(as_forgetting(forgetting), forgets, drift, prior, noise, noise_memory, outlier)
     return optax.GradientTransformationExtraArgs(Partial(_init, settings), Partial(_update, settings))
 
 
@@ -133,7 +126,7 @@ def _init(settings: _Settings, params: Params) -> GaussNewtonState:
     zero = jnp.zeros((), scalar_dtype(params))
     prior = _per_weight(settings.prior, params)
     return GaussNewtonState(
-        covariance=_with_diagonal(zero, prior),
+        covariance=with_diagonal(zero, prior),
         variances=prior,
         noise=jnp.full(NOISE_LEVELS, settings.noise, zero.dtype),
         samples=jnp.ones(NOISE_LEVELS, zero.dtype),
@@ -153,67 +146,34 @@ def _update(
     **_: Any,
 ) -> tuple[Params, GaussNewtonState]:
     residual_fn = require("gauss_newton", params, residual_fn)
-    dtype = state.covariance.dtype
+    dtype, prior = state.covariance.dtype, _per_weight(settings.prior, params)
     weights, unravel = ravel_pytree(params)
     error, pull_back = jax.vjp(lambda w: ravel_pytree(residual_fn(unravel(w)))[0].astype(dtype), weights)
     level = _noise_level_of_each_entry(jax.eval_shape(residual_fn, params))
     frozen = jnp.where(pull_back(error)[0] != 0, ravel_pytree(updates)[0] == 0, state.frozen)
 
-    def absorb(carry: tuple[_Belief, Vector], entry: tuple[Array, ...]) -> tuple[tuple[_Belief, Vector], Any]:
-        (belief, step), (index, e, r) = carry, entry
+    def absorb(carry: tuple[Gain, Vector], entry: tuple[Array, ...]) -> tuple[tuple[Gain, Vector], Any]:
+        (gain, step), (index, e, r) = carry, entry
         h = -pull_back((jnp.arange(error.size) == index).astype(dtype))[0].astype(dtype)
         # A missing output has neither an error nor a gradient, and says nothing about its noise.
         observed = (e != 0) | (h != 0).any()
         h = jnp.where(frozen, 0, h)
-        belief, correction, surprise = _measure(belief, h, e - h @ step, r, settings.outlier)
-        return (belief, step + correction), (surprise, observed)
+        gain, correction, surprise = measure(gain, h, e - h @ step, r, settings.outlier)
+        return (gain, step + correction), (surprise, observed)
 
-    start = (_Belief(state.covariance, state.variances), jnp.zeros(weights.size, dtype))
-    entries = (jnp.arange(error.size), error, state.noise[level])
-    (belief, step), (surprise, observed) = jax.lax.scan(absorb, start, entries, unroll=error.size <= 4)
+    start = opened(state.covariance, state.variances, prior, settings.forgets), jnp.zeros_like(prior)
+    entries = jnp.arange(error.size), error, state.noise[level]
+    (gain, step), (surprise, observed) = jax.lax.scan(absorb, start, entries, unroll=error.size <= 4)
 
     noise, samples = _estimate_noise(state, settings.noise_memory, level, surprise, observed)
     forgetting_state, forgetting = settings.forgetting.step(state.forgetting_state, lambda: error @ error)
     forgetting = jnp.clip(forgetting, 1 / CEILING, 1)
-    drift = None
-    if not is_constant(settings.drift, 0):
-        drift = noise[: level.max() + 1].mean() * _per_weight(settings.drift, params)
-    belief = _let_time_pass(belief, forgetting, drift, _per_weight(settings.prior, params))
-    new_state = GaussNewtonState(*belief, noise, samples, frozen, forgetting, forgetting_state)
+    # A shock means that the plant has changed, or that past samples were noisier than they were taken for.
+    shock = jnp.where(surprise.max() > LARGEST_SURPRISE, jnp.maximum(noise - state.noise, 0).max(), 0)
+    drift = noise[: level.max() + 1].mean() * _per_weight(settings.drift, params) + shock
+    covariance, variances = let_time_pass(gain, forgetting, drift, prior)
+    new_state = GaussNewtonState(covariance, variances, noise, samples, frozen, forgetting, forgetting_state)
     return unravel(jnp.where(frozen, 0, step).astype(weights.dtype)), new_state
-
-
-def _measure(
-    belief: _Belief, h: Vector, error: Scalar, noise: Scalar, outlier: Setting | None
-) -> tuple[_Belief, Vector, Scalar]:
-    """Takes in one entry of the residual: the new P, the step, and e² as a multiple of its expected size."""
-    covariance, variances = belief
-    gain = covariance @ h
-    # No sample may claim more precision than P can hold.
-    variance = h @ gain + noise + _rounding(covariance) * jnp.sum(h**2 * variances)
-    surprise = error**2 / variance
-    if outlier is not None:
-        variance *= jnp.maximum(1, surprise / jnp.asarray(outlier, h.dtype) ** 2)
-    # Two equal factors keep P symmetric to the last bit.
-    root = gain * jax.lax.rsqrt(variance)
-    return (
-        _Belief(covariance - jnp.outer(root, root), variances - root**2),
-        gain * (error / variance),
-        surprise,
-    )
-
-
-def _let_time_pass(belief: _Belief, forgetting: Scalar, drift: Vector | None, prior: Vector) -> _Belief:
-    """P / λ + r̄ Q, with each variance held under its bound."""
-    covariance, variances = belief
-    headroom = CEILING * prior / jnp.maximum(variances, jnp.sqrt(jnp.finfo(prior.dtype).tiny))
-    growth = jnp.clip(headroom, 1, 1 / forgetting)
-    variances *= growth
-    if drift is not None:
-        variances += jnp.clip(prior - variances, 0, drift)
-    # Shrinking the correlations by more than rounding can inflate them keeps P positive definite for ever.
-    stretch = jnp.sqrt(growth * (1 - _rounding(covariance)))
-    return _Belief(_with_diagonal(covariance * jnp.outer(stretch, stretch), variances), variances)
 
 
 def _estimate_noise(
@@ -248,12 +208,3 @@ def _noise_level_of_each_entry(residual: PyTree) -> Int[np.ndarray, " entries"]:
 def _per_weight(values: PyTree, params: Params) -> Vector:
     spread = lambda value, leaf: jnp.broadcast_to(jnp.asarray(value, scalar_dtype(params)), jnp.shape(leaf))
     return ravel_pytree(jax.tree.map(spread, jax.tree.broadcast(values, params), params))[0]
-
-
-def _rounding(covariance: Matrix) -> float:
-    """A bound on what one update's rounding does to the eigenvalues of P's correlation matrix."""
-    return float((2 + 2 * len(covariance) ** 0.5) * jnp.finfo(covariance.dtype).eps)
-
-
-def _with_diagonal(matrix: Matrix | Scalar, diagonal: Vector) -> Matrix:
-    return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal[:, None], matrix)

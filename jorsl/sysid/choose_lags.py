@@ -10,6 +10,8 @@ from jorsl.sysid.records import Rows
 
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10)
 LONGEST_DELAY = 20
+DELAY_PRICE = 2
+"""A delay is the best of many, so it counts as this many regressors."""
 MOST_REGRESSORS = 40
 """Beyond this the networks cost more, and learn more slowly, than a linear fit can tell."""
 ROWS = 6000
@@ -25,43 +27,37 @@ def choose_lags(experiments: list[Rows], inputs: int) -> Lags:
     channels = experiments[0].shape[1]
     outputs, longest = channels - inputs, max(map(len, experiments))
     usual = max(1, min(USUAL, MOST_REGRESSORS // channels, longest // 4))
-    best = Lags(usual, usual)
+    fallback = Lags(usual, usual if inputs else 0)
     depth = min(max(ORDERS) + LONGEST_DELAY, longest // 10, 600 // channels)
     if depth < usual:
-        return best
+        return fallback
     windows = _complete_windows(experiments, depth)
     if len(windows) < 2 * (usual * channels + 1):
-        return best
+        return fallback
     # Every candidate's columns are among these, so one QR factor stands in for all the rows.
     factor = np.linalg.qr(np.column_stack([windows, np.ones(len(windows))]), mode="r")
     targets = factor[:, -1 - outputs : -1]
 
     @functools.cache
-    def criterion(lags: Lags) -> float:
-        layout = lay_out(lags, inputs, outputs)
+    def criterion(choice: tuple[int, int, tuple[int, ...]]) -> float:
+        layout = lay_out(Lags(*choice), inputs, outputs)
         size, rows = len(layout.lag) + 1, len(windows)
         if layout.depth > depth or size > min(max(MOST_REGRESSORS, channels) + 1, rows / 2):
             return np.inf
         columns = factor[:, [*(layout.places + (depth - layout.depth) * channels), -1]]
         residual = targets - columns @ np.linalg.lstsq(columns, targets)[0]
         variance = np.sum(residual**2, axis=0) / (rows - size) + 1e-24
-        return float(np.log(variance).mean() + size * np.log(rows) / rows)
+        price = size + DELAY_PRICE * sum(delay > 1 for delay in choice[2])
+        return float(np.log(variance).mean() + price * np.log(rows) / rows)
 
     orders = [order for order in ORDERS if order >= usual]
-    delays = (1,) * inputs
+    na, nb, nk = usual, usual, (1,) * inputs
     for _ in range(2):
-        best = min((Lags(na, nb, delays) for na in orders for nb in orders), key=criterion)
+        na, nb, nk = min(((a, b, nk) for a in orders for b in orders), key=criterion)
         for k in range(inputs):
-            options = [(*delays[:k], delay, *delays[k + 1 :]) for delay in range(1, LONGEST_DELAY + 1)]
-            # A delay is one more fitted number, so it must pay for itself.
-            price = lambda nk, k=k, best=best: (
-                criterion(Lags(best.na, best.nb, nk)) + (nk[k] > 1) * _DELAY_PRICE / len(windows)
-            )
-            delays = min(options, key=price)
-    return Lags(best.na, best.nb if inputs else 0, delays if len(set(delays)) > 1 else max(delays, default=1))
-
-
-_DELAY_PRICE = 20.0
+            delays = [(*nk[:k], delay, *nk[k + 1 :]) for delay in range(1, LONGEST_DELAY + 1)]
+            na, nb, nk = min(((na, b, delay) for delay in delays for b in orders if b <= nb), key=criterion)
+    return Lags(na, nb if inputs else 0, nk if len(set(nk)) > 1 else max(nk, default=1))
 
 
 def _complete_windows(experiments: list[Rows], depth: int) -> Rows:

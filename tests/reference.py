@@ -1,0 +1,63 @@
+"""The paper's own matrices, and textbook RLS, in plain NumPy. Nothing here comes from jorsl."""
+
+import numpy as np
+
+
+def matrices(params):
+    """W, of shape (HN, IN + 1), and V, of shape (HN + 1, ON), each with its biases first."""
+    hidden, output = params.layers
+    return np.column_stack([hidden.bias, hidden.weight]), np.column_stack([output.bias, output.weight]).T
+
+
+def forward(W, V, x, u0=1.0):
+    """Section 2: x with x₀ = 1, S, the matrices S̄′ and F′, and ŷ."""
+    x = np.r_[1, x]
+    s = np.tanh(W @ x / u0)
+    S = np.r_[1, s]
+    y_hat = np.tanh(V.T @ S / u0)
+    return x, S, np.diag((1 - s**2) / u0), np.diag((1 - y_hat**2) / u0), y_hat
+
+
+def variable_forgetting(tau):
+    """Section 3.5, as a function from each e in turn to λ₁ λ₂."""
+    alpha, startup, s_f = np.exp(-1 / tau), 0.0, None
+
+    def factor(e):
+        nonlocal startup, s_f
+        startup = alpha * startup + 1 - alpha
+        before = e @ e if s_f is None else s_f
+        s_f = (tau - 1) / tau * before + e @ e / tau
+        return startup * before / s_f
+
+    return factor
+
+
+def sha_bajic(W, V, inputs, targets, forgetting, u0=1.0):
+    """Equations (2) to (7): the last W and V, and each step's η* and λ."""
+    grad_W, grad_V, rates, factors = np.zeros_like(W), np.zeros_like(V), [], []
+    for row, y in zip(inputs, targets, strict=True):
+        x, S, dS, dF, y_hat = forward(W, V, row, u0)
+        e, V_bar = y - y_hat, V[1:]
+        lam = forgetting(e)
+        epsilon = dF @ (grad_V.T @ S + V_bar.T @ dS @ grad_W @ x)
+        zeta = dF @ (S @ S * np.eye(len(y)) + V_bar.T @ dS @ dS @ V_bar * (x @ x)) @ dF
+        change = zeta @ e - lam * epsilon
+        eta = change @ e / (change @ change)
+        grad_V = lam * grad_V - np.outer(S, e) @ dF
+        grad_W = lam * grad_W - np.outer(dS @ V_bar @ dF @ e, x)
+        V, W = V - eta * grad_V, W - eta * grad_W
+        rates.append(eta)
+        factors.append(lam)
+    return W, V, np.array(rates), np.array(factors)
+
+
+def rls(x, y, forgetting, prior):
+    """The one-step errors and last weights of RLS from zero; `prior` is the covariance at the first sample."""
+    P, w, errors = prior * np.eye(x.shape[1]), np.zeros((x.shape[1], y.shape[1])), []
+    for h, target in zip(x, y, strict=True):
+        errors.append(target - h @ w)
+        gain = P @ h / (1 + h @ P @ h)
+        w = w + np.outer(gain, errors[-1])
+        P = (P - np.outer(gain, h @ P)) / forgetting
+        P = (P + P.T) / 2
+    return np.array(errors), w
