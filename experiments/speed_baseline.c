@@ -1,8 +1,8 @@
 /* The 4-10-2 network under optimal_rate(), by hand, as the yardstick for speed.py.
  *
- * -DLANES=16 (or the width of the CPU) puts one run in each SIMD lane and -DLANES=1 is scalar code. -DLIBM_TANH, for scalar code only,
- * calls the C library's tanhf. The code uses what a general library cannot: a layer's gradient is an outer
- * product, so it is never formed. It assumes that no value is missing and that every step is finite.
+ * -DLANES=16 (or the CPU's width) puts one run in each SIMD lane, and -DLANES=1 is scalar code, for which
+ * -DLIBM_TANH calls the C library's tanhf. The code uses what a general library cannot: a layer's gradient
+ * is an outer product, so it is never formed. It assumes that no value is missing and every step is finite.
  */
 #include <float.h>
 #include <math.h>

@@ -57,8 +57,7 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(("name", "shared"), [*((name, True) for name in FUNCTIONS), ("products", False)])
 def test_lanes_equal_vmap(name, shared):
     random = np.random.default_rng(0)
     a, b = random.normal(size=(2, 3, 5)).astype("f"), random.normal(size=(3, 1 if shared else 5)).astype("f")

@@ -1,4 +1,4 @@
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,9 @@ def last_value(start=0.0, gain=1.0):
     return Learner(lambda key, x, y: jnp.full_like(y, start), step, lambda state, x: state)
 
 
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 1})
 def alone(online, seed, x, y):
+    """What a run of a sweep must equal, compiled in haste."""
     return jorsl.run(online, online.init(jax.random.key(seed), x[0], y[0]), x, y)
 
 
@@ -69,8 +71,8 @@ def test_each_run_equals_the_unpadded_run_alone(layout, force, monkeypatch):
     monkeypatch.setattr(spread, "STRETCH", 16)
     x, y = X.copy(), Y[0].copy()
     x[1, 7, 2] = y[0] = y[20, 1] = np.nan
-    axes, seeds = {"rate": [0.1, 0.4], "hidden": [2, 4]}, [5, 0, 2**32 - 1]
-    result = sweep(descent, x, y, seeds=seeds, axes=axes, keep=EVERYTHING, stride=6)
+    axes, seeds = {"rate": [0.1, 0.4], "hidden": [2, 4]}, np.uint32([5, 0, 2**32 - 1])
+    result = jax.device_get(sweep(descent, x, y, seeds=seeds, axes=axes, keep=EVERYTHING, stride=6))
 
     assert result.mse.shape == (2, 2, 3) and result.mse.dtype == np.float32
     assert_array_equal(result.steps, [2, 8, 14, 20, 26, 32, 38, 44])
@@ -132,7 +134,7 @@ def test_a_bad_run_leaves_the_rest_untouched(layout, force):
 
 def flax_learner():
     nn = pytest.importorskip("flax.linen")
-    module = nn.Sequential([nn.Dense(3), nn.relu, nn.Dense(2)])
+    module = nn.Sequential([nn.Dense(2), nn.relu])
     return jorsl.learner(jorsl.Network(lambda key, x, y: module.init(key, x), module.apply), optax.adam(0.01))
 
 
@@ -140,7 +142,7 @@ def flax_learner():
     ("build", "expected"),
     [
         (
-            lambda: jorsl.learner(jorsl.mlp(4), jorsl.optimal_rate(jorsl.variable_forgetting(20))),
+            lambda: linear(jorsl.optimal_rate(jorsl.variable_forgetting(20))),
             Layout.LANES,
         ),
         (flax_learner, Layout.LANES),
@@ -174,7 +176,7 @@ def test_any_learner_gets_a_layout_that_serves_it(build, expected, monkeypatch):
 def test_float64_starts_from_the_same_weights_to_the_last_bit(x64):
     x, y = np.full((1, 4), np.nan), np.zeros((1, 2))
     result = sweep(descent, x, y, seeds=[3], keep="state")
-    first = descent().init(jax.random.key(3), x[0], y[0])
+    first, _ = alone(descent(), 3, x, y)
     jax.tree.map(lambda got, expected: assert_array_equal(got[0], expected, strict=True), result.state, first)
 
 
