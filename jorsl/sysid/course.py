@@ -46,7 +46,7 @@ class Course(NamedTuple):
 
 
 def lay_course(experiments: list[Rows], layout: Layout, most: int = MAX_ROWS) -> Course:
-    """The course through scaled `experiments`, or through evenly spread pieces of them if they are too long."""
+    """The course through scaled `experiments`, or through evenly spread pieces if they are too long."""
     most = min(most, MAX_ENTRIES // len(layout.lag))
     rows = np.concatenate(experiments)
     filled = np.concatenate([held(one) for one in experiments])
@@ -61,7 +61,7 @@ def lay_course(experiments: list[Rows], layout: Layout, most: int = MAX_ROWS) ->
 
 
 def _is_usable(rows: Rows, layout: Layout) -> Bool[np.ndarray, " rows"]:
-    """A held input stands in for a short gap. After a long one the plant's state is unknown, so a run ends."""
+    """A held input stands in for a short gap. After a long one the state is unknown, so a run ends."""
     row = np.arange(len(rows))
     seen = np.maximum.accumulate(np.where(np.isfinite(rows), row[:, None], -1), axis=0)
     is_stale = (row[:, None] - seen)[:, : layout.inputs] > layout.depth + 1

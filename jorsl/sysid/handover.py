@@ -66,8 +66,8 @@ def _posterior(
 ]:
     """For each output: its weights, a root of their covariance after that many rows, and its noise variance.
 
-    Both the free run and the one-step errors count as evidence. With the second alone, the next rows would move
-    the weights in just those directions that matter little one step ahead and much in a free run.
+    Both the free run and the one-step errors count as evidence. With the second alone, the next rows would
+    move the weights in just those directions that matter little one step ahead and much in a free run.
     """
     run, outputs = fitted.simulator.run, runs.y.shape[1]
     own, one_step = weights.reshape(outputs, -1), runs._replace(age=np.zeros_like(runs.age))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg import cho_solve
 
 from jorsl.sysid.course import Course
 from jorsl.sysid.sensitivity import Errors, FreeRun, Vector
@@ -69,8 +69,9 @@ def _step(
     for attempt in range(TRIES):
         mu = damping * before
         try:
-            factor = cho_factor(curvature + np.diag(penalty + mu), check_finite=False)
-        except LinAlgError:
+            # Not SciPy's factorisation, whose BLAS threads would compete with those of the products.
+            factor = np.linalg.cholesky(curvature + np.diag(penalty + mu)).T, False
+        except np.linalg.LinAlgError:
             damping = max(10 * damping, 1e-15 * curvature.max() / before)
             continue
         step = cho_solve(factor, downhill, check_finite=False)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
@@ -35,7 +36,7 @@ Fit = tuple[int, Callable[[Search], Model]]
 
 
 def refine(model: Model, u: Any, y: Any, *, seed: int = 0, progress: bool | None = None) -> Model:
-    """Fits `model` for free run on a stored record. If nothing simulates that better, `model` itself comes back.
+    """Fits `model` for free run on a stored record, or returns it as it is if nothing simulates that better.
 
     A preset's members are replaced by ones fitted to this record alone, which are linear if the preset was. A
     custom learner keeps its shape, and all of its weights move. The lags, the scaling and the place where the
@@ -118,7 +119,7 @@ def _own_weights(model: Model, course: Course) -> Fit:
 
     def fit(search: Search) -> Model:
         best = search.fit_best(run, np.outer(SHRINKAGES, weights), np.full(flat.size, OWN_PRECISION), plan)
-        learner = _with_weights(state.learner, unravel(best))
+        learner = _with_weights(state.learner, unravel(jnp.asarray(best)))
         return dataclasses.replace(model, packed=engine.pack(state._replace(learner=learner)))
 
     return rows_drawn([plan.trial] * len(SHRINKAGES) + [*plan.stages]), fit
@@ -130,7 +131,7 @@ def _weights_in(state: PyTree) -> PyTree:
     if isinstance(state, LearnerState):
         return state.params
     raise TypeError(
-        f"refine needs a LearnerState or an EnsembleState to find the weights in, got {type(state).__name__}; "
+        f"refine needs a LearnerState or an EnsembleState as the state, got {type(state).__name__}; "
         "build the learner with jorsl.learner or jorsl.ensemble"
     )
 

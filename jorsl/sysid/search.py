@@ -1,4 +1,4 @@
-"""How much work a fit for free run gets, and the order in which it is done. Counts decide, never the clock."""
+"""How much work a fit for free run gets, and in what order. Counts decide, never the clock."""
 
 import dataclasses
 import itertools
@@ -19,7 +19,7 @@ MAX_ENTRIES = 40_000_000
 MAX_ROWS = 48 * BLOCK
 """In one step."""
 MAX_STARTS = 16
-WORK = (3e11, 2e8, 5e12)
+WORK = (3e11, 2e8, 4e12)
 """Operations for all starts together: the least, the number for each row of the record, and the most."""
 STEPS_A_DRAW = 5
 
@@ -49,7 +49,7 @@ def plan_for(rows: int, weights: int, layout: Layout) -> Plan:
     check_limit("sensitivities at once", held, MAX_ENTRIES, remedy)
 
     least, each, most = WORK
-    work, draws = np.clip(each * rows, least, most), int(np.clip(rows**0.5 / 15, 2, 8))
+    work, draws = np.clip(each * rows, least, most), int(np.clip(rows**0.5 / 15, 2, 12))
     # JᵀJ, then the recursion and the derivatives of one prediction, over all of a stage's steps.
     cost = layout.outputs * weights * (weights + 8 * memory + 400) * draws * STEPS_A_DRAW
     roomy = min(MAX_ROWS, MAX_ENTRIES // (layout.outputs * max(weights, len(layout.lag))))
@@ -80,7 +80,7 @@ class Search:
         return float(np.sqrt(np.mean(run.errors(weights, self.course) ** 2)))
 
     def fit(self, run: FreeRun, weights: Vector, prior: Prior, stages: Iterable[Stage]) -> Vector:
-        """Descends on fresh draws of runs. Of the last stage's results, it gives the best on the whole course."""
+        """Descends on fresh draws of runs, and gives the last stage's best result on the whole course."""
         iterate = Iterate(weights)
         for stage in stages:
             # A draw has more or fewer rows than the course, but the prior is to weigh against the course.

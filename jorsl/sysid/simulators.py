@@ -5,7 +5,7 @@ A linear model is fitted first. Networks with two tanh layers start from it, and
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +16,25 @@ from jaxtyping import Array, Float
 from jorsl.networks import Layer, Weights, mlp
 from jorsl.sysid.course import Course
 from jorsl.sysid.lags import Layout
+from jorsl.sysid.limits import check_limit
 from jorsl.sysid.marquardt import Prior
 from jorsl.sysid.recipes import Member, weight_count
 from jorsl.sysid.search import MAX_WEIGHTS, Plan, Search, plan_for, rows_drawn
 from jorsl.sysid.sensitivity import FreeRun, Vector
 
 RIDGES = (1e-12, 1e-6, 1e-3, 1e-1, 1e3)
-"""Least squares may give an unstable model, from which no descent returns. A large enough ridge never does."""
+"""Least squares may give an unstable model, from which no descent returns. A large ridge prevents that."""
+MAX_REGRESSORS = 500
+"""The frame costs the square of this at every row."""
 USUAL_WEIGHTS = 700
-"""More weights than this gain less than the steps that they cost."""
+"""Networks are narrowed to this many weights in all, since a step costs their square."""
 SLOPE = 0.7
 """The standard deviation of a hidden unit's first input."""
 STRIDE = 0.3
 """The unit of the networks' outputs, as a fraction of the usual move of y between two rows."""
 LINEAR_PRECISION, HIDDEN_PRECISION, OUTPUT_PRECISION = 1.0, 0.3, 0.03
+SHORT, LONG = 1_000, 25_000
+"""Networks learn a short record by heart, so between these lengths their prior firms up as 1 / √rows."""
 SLIGHT = 1e-6
 """A precision that only settles what the data leave open."""
 ALSO_GOOD = 1.5
@@ -66,7 +71,8 @@ class Simulator:
         """One output's weights as the member holds them, acting on x itself. The map is linear."""
         (first, *rest), bypass = self._unravel(own)
         weight = first.weight @ self.frame.whiten
-        *hidden, last = Layer(weight, first.bias - weight @ self.frame.centre), *rest
+        layers = [Layer(weight, first.bias - weight @ self.frame.centre), *rest]
+        *hidden, last = layers
         if bypass is not None:
             bypass = bypass @ self.frame.whiten
             last, bypass = last._replace(bias=last.bias - bypass @ self.frame.centre), unit * bypass
@@ -82,6 +88,7 @@ class Fitted(NamedTuple):
 
 def prepare(course: Course, layout: Layout, linear: bool) -> tuple[int, Callable[[Search], Fitted]]:
     """How many rows the fit will draw, and the fit. What is too large is refused here, before any work."""
+    check_limit("regressors", len(layout.lag), MAX_REGRESSORS, "refine a model with fewer lags or channels")
     rows, plain = len(course.x), Member(anchor=0.0, difference=0.0)
     network = None if linear else _network_for(plain, rows, layout)
     plan_of = lambda member: plan_for(rows, layout.outputs * weight_count(member, layout), layout)
@@ -107,7 +114,7 @@ def _network_for(plain: Member, rows: int, layout: Layout) -> Member | None:
 
 
 def _frame(course: Course) -> Frame:
-    """Lagged regressors are nearly collinear. Their differences are raised, but not the noise beneath them."""
+    """Lagged regressors are nearly collinear. Their differences are raised, but not the noise below."""
     centre, spread = course.x.mean(axis=0), course.x.std(axis=0)
     spread = np.where(spread > 1e-9, spread, 1)
     standard = (course.x - centre) / spread
@@ -148,30 +155,39 @@ def _fit_networks(member: Member, linear: Fitted, plan: Plan, search: Search) ->
         return _flat([Weights((*hidden(), last._replace(bias=row[-1:])), row[None, :-1]) for row in rows])
 
     def drawn(layer: Layer, slope: float, offset: float) -> Layer:
-        return Layer(rng.normal(0, slope, layer.weight.shape), rng.uniform(-offset, offset, layer.bias.shape))
+        weight, bias = rng.normal(0, slope, layer.weight.shape), rng.uniform(-offset, offset, len(layer.bias))
+        return Layer(jnp.asarray(weight), jnp.asarray(bias))
 
-    hidden = Layer(HIDDEN_PRECISION, HIDDEN_PRECISION)  # type: ignore[arg-type]
-    by_part = Weights((hidden, hidden, Layer(OUTPUT_PRECISION, LINEAR_PRECISION)), LINEAR_PRECISION)  # type: ignore[arg-type]
-    prior = Prior(
-        vector(lambda: (first, second)), _flat([jax.tree.map(np.full_like, zeros, by_part)] * layout.outputs)
-    )
-    random = lambda: (drawn(first, SLOPE, 1.0), drawn(second, member.hidden**-0.5, 0.5))
-    fits = [search.fit(simulator.run, vector(random), prior, plan.stages) for _ in range(plan.starts)]
+    hidden: Any = (HIDDEN_PRECISION, HIDDEN_PRECISION)
+    output: Any = (OUTPUT_PRECISION, LINEAR_PRECISION)
+    by_part = Weights((Layer(*hidden), Layer(*hidden), Layer(*output)), output[1])
+    precision = _flat([jax.tree.map(np.full_like, zeros, by_part)] * layout.outputs)
+    firmness = np.sqrt(LONG / np.clip(len(search.course.x), SHORT, LONG))
+    prior = Prior(vector(lambda: (first, second)), firmness * precision)
+    start = lambda: vector(lambda: (drawn(first, SLOPE, 1.0), drawn(second, member.hidden**-0.5, 0.5)))
+    fits = [search.fit(simulator.run, start(), prior, plan.stages) for _ in range(plan.starts)]
+    chosen, error = _choose(simulator, fits, search)
+    if error >= search.error(linear.simulator.run, linear.weights[0]):
+        chosen = [start() for _ in fits]
+    return Fitted(simulator, chosen, prior.precision)
 
+
+def _choose(simulator: Simulator, fits: list[Vector], search: Search) -> tuple[list[Vector], float]:
+    """The members of the average, and its error.
+
+    Good fits take the places of poor ones, so that the model's size depends only on the record's length.
+    """
     errors = np.array([search.error(simulator.run, weights) for weights in fits])
     bar = ALSO_GOOD * np.quantile(errors, 0.5, method="lower")
-    good, error = [weights for weights, error in zip(fits, errors, strict=True) if error <= bar], errors.min()
+    good = [fits[place] for place in np.argsort(errors) if errors[place] <= bar]
     if len(good) > 1:
-        mean = FreeRun(
-            lambda each, x: jnp.mean(jax.vmap(simulator.predict, (0, None))(each, x), axis=0), layout
-        )
-        # The mean is kept though it fits this record less closely than its members, as it carries over better.
-        if (together := search.error(mean, np.array(good))) <= ALSO_GOOD * bar:
-            error = together
-        else:
-            good = [fits[errors.argmin()]]
-    is_better = error < search.error(linear.simulator.run, linear.weights[0])
-    return Fitted(simulator, good, prior.precision) if is_better else linear
+        members = [good[place % len(good)] for place in range(len(fits))]
+        mean = lambda each, x: jnp.mean(jax.vmap(simulator.predict, (0, None))(each, x), axis=0)
+        error = search.error(FreeRun(mean, simulator.layout), np.array(members))
+        # The mean may fit this record less closely than its members do, but it carries over better to others.
+        if error <= ALSO_GOOD * bar:
+            return members, error
+    return good[:1] * len(fits), errors.min()
 
 
 def _flat(networks: list[Weights]) -> Vector:
