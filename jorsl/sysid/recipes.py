@@ -89,7 +89,11 @@ class _Features(NamedTuple):
 
 def build(recipe: Recipe, layout: Layout) -> Learner:
     members = [build_member(member, layout) for member in recipe.members]
-    return ensemble(members, memory=recipe.memory, sharpness=recipe.sharpness) if len(members) > 1 else members[0]
+    return (
+        ensemble(members, memory=recipe.memory, sharpness=recipe.sharpness)
+        if len(members) > 1
+        else members[0]
+    )
 
 
 def build_member(member: Member, layout: Layout) -> Learner:
@@ -133,7 +137,9 @@ def _network(member: Member, layout: Layout, outputs: list[int]) -> Network:
     channel = np.array(layout.channel)
     age = np.arange(len(channel)) - np.searchsorted(channel, channel)
     own = channel == layout.inputs + np.array(outputs)[:, None]
-    scale = np.where(age == 0, member.level, (1.0 + age) ** -member.fade) * np.where(own.any(0), 1, member.cross)
+    scale = np.where(age == 0, member.level, (1.0 + age) ** -member.fade) * np.where(
+        own.any(0), 1, member.cross
+    )
     features = _Features(scale, member.difference * (age > 0), member.anchor * (own & (age == 0)))
     inner = mlp(member.widths, output="linear", bypass=bool(member.widths))
     return Network(Partial(_init, inner, member.slope, member.offset), Partial(_apply, inner, features))

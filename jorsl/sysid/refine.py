@@ -20,7 +20,7 @@ from jorsl.sysid.identify import check_length, records_for
 from jorsl.sysid.model import Model
 from jorsl.sysid.records import Rows
 from jorsl.sysid.scaling import is_tame
-from jorsl.sysid.search import Search, plan_for, rows_drawn
+from jorsl.sysid.search import Search, plan_for
 from jorsl.sysid.sensitivity import FreeRun
 from jorsl.sysid.simulate import simulate_rows
 
@@ -70,7 +70,7 @@ def refine(model: Model, u: Any, y: Any, *, seed: int = 0, progress: bool | None
         )
     with jax.enable_x64(True):
         total, fit = (_own_weights if model.recipe is None else _fresh_members)(model, course)
-        with progress_bar(total, progress) as report:
+        with progress_bar(total, progress, "refine") as report:
             refined = fit(Search(course, np.random.default_rng(seed), report))
     before, after = _squared_errors(model, experiments), _squared_errors(refined, experiments)
     if (after > before).any() or (after == before).all():
@@ -122,7 +122,7 @@ def _own_weights(model: Model, course: Course) -> Fit:
         learner = _with_weights(state.learner, unravel(jnp.asarray(best)))
         return dataclasses.replace(model, packed=engine.pack(state._replace(learner=learner)))
 
-    return rows_drawn([plan.trial] * len(SHRINKAGES) + [*plan.stages]), fit
+    return plan.rows_of_fit_best(len(SHRINKAGES)), fit
 
 
 def _weights_in(state: PyTree) -> PyTree:

@@ -40,6 +40,9 @@ class Plan(NamedTuple):
     starts: int
     """How many times the work allows the stages to be run."""
 
+    def rows_of_fit_best(self, starts: int) -> int:
+        return starts * rows_drawn([self.trial]) + rows_drawn(self.stages)
+
 
 def plan_for(rows: int, weights: int, layout: Layout) -> Plan:
     """The plan for a course of that many rows. It refuses what would not fit in memory."""

@@ -92,16 +92,16 @@ def prepare(course: Course, layout: Layout, linear: bool) -> tuple[int, Callable
     rows, plain = len(course.x), Member(anchor=0.0, difference=0.0)
     network = None if linear else _network_for(plain, rows, layout)
     plan_of = lambda member: plan_for(rows, layout.outputs * weight_count(member, layout), layout)
-    brief = plan_of(plain)
+    first = plan_of(plain)
     if network is None:
-        return len(RIDGES) * rows_drawn([brief.trial]) + rows_drawn(brief.stages), partial(
-            _fit_linear, plain, layout, brief
-        )
-    brief, plan = brief._replace(stages=(brief.stages[1]._replace(draws=2),)), plan_of(network)
-    total = rows_drawn([brief.trial] * len(RIDGES) + [*brief.stages] + [*plan.stages] * plan.starts)
-    return total, lambda search: _fit_networks(
-        network, _fit_linear(plain, layout, brief, search), plan, search
-    )
+        return first.rows_of_fit_best(len(RIDGES)), partial(_fit_linear, plain, layout, first)
+    # The networks go on to move the linear weights, so these need only be near.
+    first, plan = first._replace(stages=(first.stages[1]._replace(draws=2),)), plan_of(network)
+
+    def fit(search: Search) -> Fitted:
+        return _fit_networks(network, _fit_linear(plain, layout, first, search), plan, search)
+
+    return first.rows_of_fit_best(len(RIDGES)) + plan.starts * rows_drawn(plan.stages), fit
 
 
 def _network_for(plain: Member, rows: int, layout: Layout) -> Member | None:
