@@ -19,6 +19,7 @@ from jorsl.rules.schedules import inverse_time_decay
 from jorsl.sysid.identify import identify, update
 from jorsl.sysid.lags import Lags
 from jorsl.sysid.model import Model
+from jorsl.sysid.refine import refine
 from jorsl.sysid.report import Report
 from jorsl.sysid.scaling import Scaling
 from jorsl.sysid.simulate import forecast, predict, simulate

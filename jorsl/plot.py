@@ -113,9 +113,14 @@ def new_figure(
     return figure, grid
 
 
-def legend_above(ax: Any) -> None:
+def legend_above(ax: Any, columns: int = 4) -> None:
     ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small", borderaxespad=0.1
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.1,
     )
 
 

@@ -48,19 +48,23 @@ def test_lemma_2():
 
 
 @pytest.mark.parametrize(
-    ("hidden", "rule"), [(5, jorsl.optimal_rate(0.3)), ((4, 3), jorsl.optimal_rate()), (5, jorsl.gauss_newton(0.99))]
+    ("hidden", "rule"),
+    [(5, jorsl.optimal_rate(0.3)), ((4, 3), jorsl.optimal_rate()), (5, jorsl.gauss_newton(0.99))],
 )
 def test_a_padded_run_equals_the_unpadded_one(hidden, rule):
     x, y = paper_rows(60)
     (_, plain), (state, padded) = (
-        run_from_seed(jorsl.learner(jorsl.mlp(hidden, capacity=capacity), rule), x, y) for capacity in (None, 8)
+        run_from_seed(jorsl.learner(jorsl.mlp(hidden, capacity=capacity), rule), x, y)
+        for capacity in (None, 8)
     )
     np.testing.assert_allclose(padded.prediction, plain.prediction, atol=1e-9)
     assert not state.params.layers[0].weight[5:].any() and not state.params.layers[-1].weight[:, 5:].any()
 
 
 def test_dtype_follows_the_inputs_and_the_weights_do_not():
-    single, double = (jorsl.mlp(3).init(KEY, X.astype(kind), Y.astype(kind)) for kind in ("float32", "float64"))
+    single, double = (
+        jorsl.mlp(3).init(KEY, X.astype(kind), Y.astype(kind)) for kind in ("float32", "float64")
+    )
     assert (single.layers[0].weight.dtype, double.layers[0].weight.dtype) == (jnp.float32, jnp.float64)
     np.testing.assert_array_equal(single.layers[0].weight, double.layers[0].weight)
 

@@ -10,7 +10,7 @@ PATIENCE = 2.0
 
 
 @contextmanager
-def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(total: int, wanted: bool | None, label: str = "") -> Iterator[Callable[[int], None]]:
     """Gives a function to call with the number of steps done. With `wanted=None`, it decides by itself."""
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     began, bar = time.monotonic(), None
@@ -25,7 +25,7 @@ def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], No
             from tqdm.auto import tqdm
 
             bar = closing.enter_context(
-                tqdm(desc="sweep", total=total, initial=done, unit="step", unit_scale=True)
+                tqdm(desc=label, total=total, initial=done, unit="step", unit_scale=True)
             )
 
     with ExitStack() as closing:

@@ -117,7 +117,7 @@ def run_spread(job: Job, stride: int, keep_state: bool, mesh: Mesh | None, progr
             for device, own in shares.items()
             if first < len(own)
         ]
-        with progress_bar(steps * sum(map(len, shares.values())), progress) as show:
+        with progress_bar(steps * sum(map(len, shares.values())), progress, "sweep") as show:
             try:
                 pending = {pool.submit(worker.run, *block, outcome) for block in blocks}
                 while pending:

@@ -42,7 +42,9 @@ def opened(covariance: Matrix, variances: Vector, prior: Vector, forgets: bool) 
     return Gain(covariance, variances, _Loosest(index, covariance[:, index], covariance[index]))
 
 
-def measure(gain: Gain, h: Vector, error: Scalar, noise: Scalar, outlier: Setting | None) -> tuple[Gain, Vector, Scalar]:
+def measure(
+    gain: Gain, h: Vector, error: Scalar, noise: Scalar, outlier: Setting | None
+) -> tuple[Gain, Vector, Scalar]:
     """Takes in one entry of the residual: the new P, the step, and e² as a multiple of its expected size."""
     left = gain.covariance @ h
     # Rounding skews P a little. Forgetting would amplify that without limit if P h also stood for hᵀP.
@@ -60,7 +62,9 @@ def let_time_pass(gain: Gain, forgetting: Scalar, drift: Vector, prior: Vector) 
     growth = jnp.ones_like(forgetting)
     if gain.loosest is not None:
         gain = _reined_in(gain, gain.loosest, prior)
-        growth = jnp.clip(CEILING / jnp.maximum(safe_ratio(gain.variances, prior).max(), 1), 1, 1 / forgetting)
+        growth = jnp.clip(
+            CEILING / jnp.maximum(safe_ratio(gain.variances, prior).max(), 1), 1, 1 / forgetting
+        )
     variances = growth * gain.variances
     variances += jnp.clip(prior - variances, 0, drift)
     # Shrinking the correlations by more than rounding can inflate them keeps P positive definite for ever.

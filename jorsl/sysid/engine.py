@@ -1,6 +1,6 @@
 """The compiled loop behind `identify` and `update`.
 
-The state crosses into it as one vector and the trace comes back as one matrix, because each array in a call
+The state and the rows each cross into it as one vector, and state and trace come back as one, because each array in a call
 costs microseconds that a control loop lacks. Rows go in blocks of one size, so one program serves a single row
 and ten million alike, and gives the same bits however they are divided.
 """
@@ -22,7 +22,6 @@ from jorsl.sysid.lags import Layout
 from jorsl.sysid.limits import MAX_STATE_BYTES, check_limit
 from jorsl.sysid.stream import StreamState
 
-BLOCK = 128
 _SMALL_STATE = 150_000
 """Above this many numbers, arithmetic outweighs dispatch and XLA's threads beat a single kernel."""
 _WIDE_AND_QUICK = {"xla_cpu_prefer_vector_width": 512, "xla_llvm_disable_expensive_passes": True}
@@ -39,14 +38,20 @@ class Engine:
             self._typed = jax.eval_shape(self._fresh_state, 0)
             self.template: StreamState = jax.eval_shape(_without_keys, self._typed)
         """The shapes and dtypes of the state, with random keys as their integers."""
-        size = sum(leaf.size for leaf in jax.tree.leaves(self.template))
-        check_limit("bytes of state", 8 * size, MAX_STATE_BYTES, "use a smaller learner or fewer lags")
+        self._size = sum(leaf.size for leaf in jax.tree.leaves(self.template))
+        self._fields = 2 * layout.outputs + 3
+        check_limit("bytes of state", 8 * self._size, MAX_STATE_BYTES, "use a smaller learner or fewer lags")
         # Starting happens once, so it is not worth optimising.
         self._start = jax.jit(
             lambda seed: _pack(self._fresh_state(seed)),
             compiler_options={"xla_backend_optimization_level": 0},
         )
-        self._advance = jax.jit(self._learn_block, compiler_options=_WIDE_AND_QUICK)
+        # A call copies the state, which long blocks spread over more rows; short ones keep one row quick.
+        self._block = 128 if self._size < _SMALL_STATE else 1024
+        fused = functools.partial(as_one_kernel, self._learn_block)
+        self._advance = jax.jit(
+            fused if self._size < _SMALL_STATE else self._learn_block, compiler_options=_WIDE_AND_QUICK
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return engine_for, (self.learner, self.layout)
@@ -62,17 +67,22 @@ class Engine:
 
         Each row of the result holds the predictions, their standard deviations, rate, forgetting and status.
         """
-        results = np.empty((len(rows), 2 * self.layout.outputs + 3))
-        state: Any = packed
-        with jax.enable_x64(True), progress_bar(len(rows), None) as show:
-            for first in range(0, max(len(rows), afresh), BLOCK):
-                part = rows[first : first + BLOCK]
-                block = np.zeros(2 + BLOCK * rows.shape[1])
-                block[0], block[1], block[2 : 2 + part.size] = len(part), afresh and first == 0, part.ravel()
-                state, result = self._advance(state, block)
-                results[first : first + BLOCK] = np.asarray(result)[: len(part)]
-                show(first + len(part))
-        return np.asarray(state), results
+        if len(rows) <= self._block:
+            return self._advance_block(packed, rows, afresh)
+        results = np.empty((len(rows), self._fields))
+        with progress_bar(len(rows), None, "learning") as show:
+            for first in range(0, len(rows), self._block):
+                part = slice(first, first + self._block)
+                packed, results[part] = self._advance_block(packed, rows[part], afresh and first == 0)
+                show(min(part.stop, len(rows)))
+        return packed, results
+
+    def _advance_block(self, packed: Packed, rows: np.ndarray, afresh: bool) -> tuple[Packed, np.ndarray]:
+        block = np.zeros(2 + self._block * rows.shape[1])
+        block[0], block[1], block[2 : 2 + rows.size] = len(rows), afresh, rows.ravel()
+        with jax.enable_x64(True), jax.default_device(_device()):
+            answer = np.asarray(self._advance(packed, block))
+        return answer[: self._size], answer[self._size :].reshape(self._block, -1)[: len(rows)]
 
     def pack(self, state: StreamState) -> Packed:
         """The inverse of `unpack`."""
@@ -105,8 +115,8 @@ class Engine:
         widen = lambda leaf: leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
         return jax.tree.map(lambda leaf: widen(jnp.asarray(leaf)), state)
 
-    def _learn_block(self, packed: Array, block: Array) -> tuple[Array, Array]:
-        count, afresh, rows = block[0].astype(int), block[1] > 0, block[2:].reshape(BLOCK, -1)
+    def _learn_block(self, packed: Array, block: Array) -> Float[Array, " numbers"]:
+        count, afresh, rows = block[0].astype(int), block[1] > 0, block[2:].reshape(self._block, -1)
         state = self.with_keys(self.unpack(packed))
         state = state._replace(filled=jnp.where(afresh, 0, state.filled))
 
@@ -117,13 +127,10 @@ class Engine:
             )
             return state, jax.lax.dynamic_update_index_in_dim(carry[1], result, index, 0)
 
-        def loop(state: StreamState) -> tuple[StreamState, Array]:
-            return jax.lax.fori_loop(
-                0, count, learn_row, (state, jnp.zeros((BLOCK, 2 * self.layout.outputs + 3)))
-            )
-
-        state, results = as_one_kernel(loop, state) if packed.size < _SMALL_STATE else loop(state)
-        return _pack(state), results
+        state, results = jax.lax.fori_loop(
+            0, count, learn_row, (state, jnp.zeros((self._block, self._fields)))
+        )
+        return jnp.concatenate([_pack(state), results.ravel()])
 
 
 def engine_for(learner: Learner, layout: Layout) -> Engine:
@@ -137,6 +144,21 @@ def _engine(structure: Structure, numbers: tuple[tuple[Any, ...], ...], layout: 
     return Engine(
         structure.fill([np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in numbers]), layout
     )
+
+
+@functools.cache
+def _device() -> Any:
+    """A CPU device that computes on the calling thread, or None for JAX's default.
+
+    JAX's own hands each call to another thread, which takes longer than a step, and only a global setting
+    would change that.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False).local_devices()[0]
+    except (ImportError, TypeError):
+        return None
 
 
 def _is_key(leaf: Any) -> bool:

@@ -112,9 +112,7 @@ def untrained(
         scaling = Scaling.of_rows(np.concatenate(records.experiments), records.inputs, records.outputs)
     check_scaling(scaling, inputs, outputs)
     if lags is None:
-        lags = choose_lags(
-            [(without_wild(rows) - scaling.centre) / scaling.spread for rows in records.experiments], inputs
-        )
+        lags = choose_lags([scaling.scaled(without_wild(rows)) for rows in records.experiments], inputs)
         notes.append("the lags were chosen from the data")
     layout, recipe = lay_out(lags, inputs, outputs), None
     if isinstance(learner, str):
@@ -155,7 +153,7 @@ def _learn(model: Model, records: Records, afresh: bool) -> tuple[Model, Any]:
     for rows in records.experiments:
         packed, results = model.engine.advance(packed, model.scaled(rows), afresh)
         prediction = model.unscaled(results[:, :outputs])
-        std = results[:, outputs:-3] * model.scaling.spread[inputs:]
+        std = model.scaling.unscaled(results[:, outputs:-3], centred=False)
         rate, forgetting, status = results[:, -3], results[:, -2], results[:, -1].astype(np.int32)
         error = rows[:, inputs:] - prediction
         traces.append(PlantTrace(Signals(prediction, model.outputs), error, rate, forgetting, status, std))

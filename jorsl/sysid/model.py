@@ -49,13 +49,10 @@ class Model:
 
     def scaled(self, rows: Rows) -> Rows:
         """Rows of inputs, or of inputs and outputs, in scaled units."""
-        count = rows.shape[1]
-        with np.errstate(over="ignore"):
-            return (rows - self.scaling.centre[:count]) / self.scaling.spread[:count]
+        return self.scaling.scaled(rows)
 
     def unscaled(self, y: Float[np.ndarray, "rows outputs"]) -> Float[np.ndarray, "rows outputs"]:
-        with np.errstate(over="ignore"):
-            return y * self.scaling.spread[len(self.inputs) :] + self.scaling.centre[len(self.inputs) :]
+        return self.scaling.unscaled(y)
 
     def _facts(self) -> list[tuple[str, str]]:
         variance, scored = self.state.variance, self.state.errors > 0

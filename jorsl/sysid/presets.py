@@ -24,8 +24,9 @@ NETWORKS = (
     # Mostly of the output's own past.
     Member(hidden=10, difference=0.0, cross=0.1, slope=2.0, offset=1.5, output_prior=0.1, hidden_prior=10.0,
            drift=1e-5, bias_drift=1e-3, hidden_drift=1e-6, noise=1e-2, noise_memory=200.0),
-    Member(hidden=10, fade=2.0, cross=0.1, slope=1.0, linear_prior=10.0, bias_prior=1e-2, output_prior=1e-2,
-           drift=1e-3, bias_drift=2e-3, noise=1.0, noise_memory=1000.0),
+    # A steady plant of low order.
+    Member(hidden=10, difference=0.0, fade=2.0, slope=1.0, hidden_prior=3.0,
+           drift=1e-5, bias_drift=1e-5, hidden_drift=1e-4, noise=1.0, noise_memory=200.0),
 )
 LINEAR = (
     # Plants that hardly change: a moderate prior, then a wide one for clean signals.
@@ -35,6 +36,8 @@ LINEAR = (
     # Plants that change fast.
     Member(difference=0.0, level=0.1, fade=2.0, cross=0.3,
            drift=1e-2, bias_drift=2e-2, forgetting=0.95, noise=1e-3, noise_memory=200.0),
+    # Signals far from their scaling: a new level, or a channel that had never moved.
+    Member(difference=0.0, linear_prior=1e8, bias_prior=1e10, forgetting=0.99, noise=1e-2),
     # Plants that forget their state between samples.
     Member(anchor=0.0, difference=0.0, fade=2.0, linear_prior=0.1, bias_prior=1e-3,
            drift=1e-6, bias_drift=1e-6, forgetting=0.999, noise=1e-3, noise_memory=20.0),
@@ -47,7 +50,7 @@ LINEAR = (
            drift=1e-4, bias_drift=1e-4, forgetting=0.99999, noise=1e-2),
 )
 # fmt: on
-OPTIMAL_RATE = Member(rule="optimal-rate", hidden=10)
+OPTIMAL_RATE = Member(rule="optimal-rate", hidden=10, level=0.3)
 GAUSS_NEWTON = Member(hidden=10, fade=1.0, output_prior=0.1, drift=1e-4, bias_drift=1e-3, hidden_drift=1e-3)
 
 PRESETS = {

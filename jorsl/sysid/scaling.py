@@ -1,6 +1,7 @@
 """From physical units to numbers near 1, and back."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import numpy as np
@@ -33,6 +34,20 @@ class Scaling:
             )
         object.__setattr__(self, "centre", tuple(centre.tolist()))
         object.__setattr__(self, "spread", tuple(spread.tolist()))
+
+    @functools.cached_property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.centre), np.array(self.spread)
+
+    def scaled(self, rows: Rows) -> Rows:
+        """Rows of inputs, or of inputs and outputs, in scaled units."""
+        (centre, spread), count = self._arrays, rows.shape[1]
+        return (rows - centre[:count]) / spread[:count]
+
+    def unscaled(self, y: Rows, *, centred: bool = True) -> Rows:
+        """Rows of scaled outputs in physical units; errors and deviations are not `centred`."""
+        centre, spread = self._arrays
+        return y * spread[self.inputs :] + centre[self.inputs :] if centred else y * spread[self.inputs :]
 
     @classmethod
     def fit(cls, u: Any, y: Any) -> Self:

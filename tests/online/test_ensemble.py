@@ -23,14 +23,18 @@ def test_it_is_the_weighted_mean_of_its_members_run_alone():
     alone = np.stack([run_from_seed(member, x, y)[1].prediction for member in members], axis=1)
     score, weights = np.zeros((3, 2)), np.ones((3, 2))
     for t, predictions in enumerate(alone):
-        np.testing.assert_allclose(trace.prediction[t], np.average(predictions, axis=0, weights=weights), atol=1e-9)
+        np.testing.assert_allclose(
+            trace.prediction[t], np.average(predictions, axis=0, weights=weights), atol=1e-9
+        )
         score += ((np.array(y[t]) - predictions) ** 2 - score) / min(t + 1, 10)
         weights = np.maximum((score / score.min(axis=0)) ** (-2 * min(t + 1, 10) / 10) - 1e-4, 0)
     np.testing.assert_allclose(state.weights, weights / weights.sum(axis=0), atol=1e-9)
 
 
 def test_each_output_has_its_own_weights():
-    fixed = lambda value: jorsl.learner(jorsl.Network(lambda *_: jnp.zeros(2), lambda w, x: w + value), optax.sgd(0.0))
+    fixed = lambda value: jorsl.learner(
+        jorsl.Network(lambda *_: jnp.zeros(2), lambda w, x: w + value), optax.sgd(0.0)
+    )
     both = jorsl.ensemble([fixed(0.0), fixed(1.0)])
     state, trace = run_from_seed(both, jnp.zeros((50, 1)), jnp.tile(jnp.array([0.01, 0.99]), (50, 1)))
     np.testing.assert_allclose(state.weights, np.eye(2), atol=1e-12)
@@ -56,7 +60,9 @@ def test_a_member_with_ruined_weights_is_restarted_and_wins_its_weight_back():
     assert jorsl.run(both, state, x, y)[0].weights[0].min() > 0.9
 
 
-@pytest.mark.parametrize(("value", "status"), [(np.nan, jorsl.Status.MISSING), (1e200, jorsl.Status.NUMERICAL)])
+@pytest.mark.parametrize(
+    ("value", "status"), [(np.nan, jorsl.Status.MISSING), (1e200, jorsl.Status.NUMERICAL)]
+)
 def test_samples_that_no_member_can_use_change_nothing(value, status):
     both, (x, y) = jorsl.ensemble([rls(0.9), rls(0.99)]), paper_rows(30)
     state, _ = run_from_seed(both, x, y)
@@ -69,7 +75,9 @@ def test_per_output_equals_separate_runs():
     x, y = paper_rows(40)
     trace = run_from_seed(per_output([rls(0.9), rls(0.99)]), x, y)[1]
     for k, forgetting in enumerate((0.9, 0.99)):
-        np.testing.assert_allclose(trace.error[:, [k]], run_from_seed(rls(forgetting), x, y[:, [k]])[1].error, atol=1e-10)
+        np.testing.assert_allclose(
+            trace.error[:, [k]], run_from_seed(rls(forgetting), x, y[:, [k]])[1].error, atol=1e-10
+        )
 
 
 def test_members_must_be_learners():

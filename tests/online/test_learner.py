@@ -33,12 +33,19 @@ def test_stepping_one_scan_and_chunks_agree(learner):
     assert_trees_close((state, jax.tree.map(lambda *parts: np.stack(parts), *infos)), whole, atol=1e-9)
     middle, first = jorsl.run(learner, start, x[:10], y[:10])
     last, second = jorsl.run(learner, middle, x[10:], y[10:])
-    assert_trees_close((last, jax.tree.map(lambda *parts: np.concatenate(parts), first, second)), whole, atol=1e-12)
+    assert_trees_close(
+        (last, jax.tree.map(lambda *parts: np.concatenate(parts), first, second)), whole, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize(
     ("side", "value", "status"),
-    [(0, np.nan, Status.MISSING), (0, np.inf, Status.MISSING), (1, np.nan, Status.MISSING), (1, 1e200, Status.NUMERICAL)],
+    [
+        (0, np.nan, Status.MISSING),
+        (0, np.inf, Status.MISSING),
+        (1, np.nan, Status.MISSING),
+        (1, 1e200, Status.NUMERICAL),
+    ],
 )
 def test_a_bad_sample_is_as_if_it_had_not_come(learner, side, value, status):
     rows = [np.array(part) for part in paper_rows(21)]
@@ -53,18 +60,24 @@ def test_the_outputs_that_are_there_are_learned_from():
     x, y = paper_rows(30)
     both, alone = (jorsl.learner(jorsl.mlp((), output="linear"), optax.sgd(0.1)) for _ in range(2))
     partial = run_from_seed(both, x, y.at[:, 1].set(jnp.nan))[1]
-    np.testing.assert_allclose(partial.error[:, 0], run_from_seed(alone, x, y[:, :1])[1].error[:, 0], atol=1e-12)
+    np.testing.assert_allclose(
+        partial.error[:, 0], run_from_seed(alone, x, y[:, :1])[1].error[:, 0], atol=1e-12
+    )
     assert (partial.status == Status.MISSING).all() and np.isfinite(partial.prediction).all()
 
 
 def test_an_update_that_is_not_finite_is_not_taken():
-    state, trace = run_from_seed(jorsl.learner(jorsl.mlp(3, output="linear"), optax.sgd(1e30)), *paper_rows(20))
+    state, trace = run_from_seed(
+        jorsl.learner(jorsl.mlp(3, output="linear"), optax.sgd(1e30)), *paper_rows(20)
+    )
     assert trace.status[-1] == Status.NUMERICAL
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
 
 
 @pytest.mark.parametrize(
-    "rule", [optax.polyak_sgd(), optax.chain(optax.sgd(1.0), optax.scale_by_zoom_linesearch(5))], ids=["polyak", "zoom"]
+    "rule",
+    [optax.polyak_sgd(), optax.chain(optax.sgd(1.0), optax.scale_by_zoom_linesearch(5))],
+    ids=["polyak", "zoom"],
 )
 def test_optax_rules_that_need_the_loss_get_it(rule):
     trace = run_from_seed(jorsl.learner(jorsl.mlp(4), rule), *paper_rows(200))[1]
@@ -86,14 +99,18 @@ def test_a_second_call_does_not_trace_even_with_other_settings():
     [
         lambda value: jorsl.learner(jorsl.mlp(3), jorsl.optimal_rate(0.3, relaxation=value)),
         lambda value: jorsl.learner(jorsl.mlp(3, shape_factor=value), jorsl.gauss_newton(0.99, prior=value)),
-        lambda value: jorsl.ensemble([jorsl.learner(jorsl.mlp(3), jorsl.optimal_rate(relaxation=r)) for r in (value, value / 2)]),
+        lambda value: jorsl.ensemble(
+            [jorsl.learner(jorsl.mlp(3), jorsl.optimal_rate(relaxation=r)) for r in (value, value / 2)]
+        ),
     ],
     ids=["optimal_rate", "gauss_newton", "ensemble"],
 )
 def test_grad_through_run_matches_finite_differences(make):
     x, y = paper_rows(15)
     y = y.at[5, 0].set(jnp.nan)
-    loss = jax.jit(jax.value_and_grad(lambda value: jorsl.running_mse(run_from_seed(make(value), x, y)[1].error)[-1]))
+    loss = jax.jit(
+        jax.value_and_grad(lambda value: jorsl.running_mse(run_from_seed(make(value), x, y)[1].error)[-1])
+    )
     np.testing.assert_allclose(loss(0.7)[1], (loss(0.7 + 1e-6)[0] - loss(0.7 - 1e-6)[0]) / 2e-6, rtol=1e-5)
 
 

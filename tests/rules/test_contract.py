@@ -19,8 +19,16 @@ FACTORIES = {
     "optimal_rate": (lambda value: jorsl.optimal_rate(relaxation=value), 1.0),
     "with_restart": (lambda value: jorsl.optimal_rate(value), 0.3),
     "variable_forgetting": (lambda value: jorsl.optimal_rate(jorsl.variable_forgetting(value)), 100.0),
-    "recursive_gradient": (lambda value: optax.chain(jorsl.recursive_gradient(jorsl.variable_forgetting(value)), optax.scale(-0.02)), 100.0),
-    "scale_by_optimal_rate": (lambda value: optax.chain(optax.sgd(1.0), jorsl.scale_by_optimal_rate(longest=value)), 10.0),
+    "recursive_gradient": (
+        lambda value: optax.chain(
+            jorsl.recursive_gradient(jorsl.variable_forgetting(value)), optax.scale(-0.02)
+        ),
+        100.0,
+    ),
+    "scale_by_optimal_rate": (
+        lambda value: optax.chain(optax.sgd(1.0), jorsl.scale_by_optimal_rate(longest=value)),
+        10.0,
+    ),
     "halves": (lambda value: chained(value), 0.3),
     "gauss_newton": (lambda value: jorsl.gauss_newton(value, drift=1e-4), 0.99),
 }
@@ -57,7 +65,9 @@ def stepper(rule, **extra):
     @jax.jit
     def step(params, state, y=Y):
         step.traces += 1
-        updates, state = rule.update(jax.grad(loss)(params, y), state, params, residual_fn=lambda p: residual(p, y), **extra)
+        updates, state = rule.update(
+            jax.grad(loss)(params, y), state, params, residual_fn=lambda p: residual(p, y), **extra
+        )
         return optax.apply_updates(params, updates), state
 
     step.traces = 0
@@ -77,7 +87,11 @@ def test_it_fits_a_mini_batch_with_a_pytree_residual(rule):
 
 
 def test_chaining_and_unknown_arguments_change_nothing(rule):
-    assert_trees_close(train(optax.chain(optax.identity(), rule, optax.scale(1.0)), value=1.0, other=2), train(rule), atol=1e-6)
+    assert_trees_close(
+        train(optax.chain(optax.identity(), rule, optax.scale(1.0)), value=1.0, other=2),
+        train(rule),
+        atol=1e-6,
+    )
 
 
 def test_inject_hyperparams(factory, rule):
@@ -87,7 +101,14 @@ def test_inject_hyperparams(factory, rule):
     assert_trees_close(train(injected(value=optax.constant_schedule(value))), train(rule), atol=1e-5)
 
 
-@pytest.mark.parametrize(("make", "options"), [(jorsl.optimal_rate, {}), (jorsl.gauss_newton, {}), (jorsl.optimal_rate, {"forgetting": jorsl.startup_forgetting(5)})])
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (jorsl.optimal_rate, {}),
+        (jorsl.gauss_newton, {}),
+        (jorsl.optimal_rate, {"forgetting": jorsl.startup_forgetting(5)}),
+    ],
+)
 def test_inject_hyperparams_on_the_factories_themselves(make, options):
     assert_trees_close(train(optax.inject_hyperparams(make)(**options)), train(make(**options)), atol=1e-5)
 
@@ -129,7 +150,9 @@ def test_dtypes_are_stable_with_one_trace_and_no_implicit_promotion(x64, rule, d
     assert step.traces == 1
 
 
-@pytest.mark.parametrize("residual_fn", [lambda w: 0 * w, lambda w: w, lambda w: 1 + 0 * w], ids=["both", "error", "gradient"])
+@pytest.mark.parametrize(
+    "residual_fn", [lambda w: 0 * w, lambda w: w, lambda w: 1 + 0 * w], ids=["both", "error", "gradient"]
+)
 def test_a_zero_error_or_gradient_gives_a_zero_step(rule, residual_fn):
     w = jnp.zeros(2)
     update, state = rule.update(w, rule.init(w), w, residual_fn=residual_fn)

@@ -20,7 +20,9 @@ def linear_rows(rows, noise=(0.1, 0.1), inputs=4):
 @pytest.mark.parametrize("forgetting", [1.0, 0.95])
 def test_on_a_linear_model_it_is_rls_and_weighted_ridge_regression(x64, forgetting):
     x, y = linear_rows(200)
-    state, trace = run_from_seed(jorsl.learner(LINEAR, jorsl.gauss_newton(forgetting, prior=10.0, **TEXTBOOK)), x, y)
+    state, trace = run_from_seed(
+        jorsl.learner(LINEAR, jorsl.gauss_newton(forgetting, prior=10.0, **TEXTBOOK)), x, y
+    )
     np.testing.assert_allclose(trace.error, reference.rls(x, y, forgetting, 10.0)[0], atol=1e-9)
     weight = forgetting ** np.arange(199, -1, -1)
     ridge = np.linalg.solve(x.T * weight @ x + weight[0] / 10 * np.eye(4), x.T * weight @ y)
@@ -35,7 +37,9 @@ def test_one_mini_batch_is_ridge_regression(x64):
 
 def test_with_drift_on_a_network_it_is_the_extended_kalman_filter(x64):
     (x, y), network = paper_rows(30), jorsl.mlp(3)
-    learner = jorsl.learner(network, jorsl.gauss_newton(drift=0.01, noise=0.01, noise_memory=None, outlier=None))
+    learner = jorsl.learner(
+        network, jorsl.gauss_newton(drift=0.01, noise=0.01, noise_memory=None, outlier=None)
+    )
     w, unravel = jax.flatten_util.ravel_pytree(learner.init(jax.random.key(0), x[0], y[0]).params)
     P, apply = np.eye(len(w)), lambda w, x: network.apply(unravel(w), x)
     linearise = jax.jit(lambda w, x: (jax.jacobian(apply)(w, x), apply(w, x)))
@@ -44,7 +48,9 @@ def test_with_drift_on_a_network_it_is_the_extended_kalman_filter(x64):
         gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + 0.01 * np.eye(2))
         w, P = w + gain @ (target - y_hat), P - gain @ H @ P
         P += np.diag(np.minimum(0.01 * 0.01, 1 - np.diag(P)))
-    np.testing.assert_allclose(jax.flatten_util.ravel_pytree(run_from_seed(learner, x, y)[0].params)[0], w, atol=1e-9)
+    np.testing.assert_allclose(
+        jax.flatten_util.ravel_pytree(run_from_seed(learner, x, y)[0].params)[0], w, atol=1e-9
+    )
 
 
 def test_each_outputs_noise_is_estimated_even_through_gaps(x64):
@@ -74,7 +80,10 @@ def test_covariance_stays_bounded_and_positive_through_a_million_quiet_samples(x
 def test_forgetting_follows_a_jump_beside_an_input_that_never_moves(x64, forgetting):
     x, y = linear_rows(3000, noise=(0.01,))
     x, y[2000:] = np.column_stack([x, np.zeros(3000)]), -y[2000:]
-    errors = [run_from_seed(jorsl.learner(LINEAR, jorsl.gauss_newton(rule, **TEXTBOOK)), x, y)[1].error for rule in (forgetting, 1.0)]
+    errors = [
+        run_from_seed(jorsl.learner(LINEAR, jorsl.gauss_newton(rule, **TEXTBOOK)), x, y)[1].error
+        for rule in (forgetting, 1.0)
+    ]
     assert errors[0][-200:].std() < 0.2 * errors[1][-200:].std()
 
 
@@ -82,7 +91,9 @@ def test_one_wild_target_barely_moves_the_weights(x64):
     x, y = linear_rows(500)
     wild = y.copy()
     wild[-1, 0] = 1e6
-    clean, hit = (run_from_seed(jorsl.learner(LINEAR, jorsl.gauss_newton()), x, one)[0].params for one in (y, wild))
+    clean, hit = (
+        run_from_seed(jorsl.learner(LINEAR, jorsl.gauss_newton()), x, one)[0].params for one in (y, wild)
+    )
     np.testing.assert_allclose(hit, clean, atol=2e-3)
 
 

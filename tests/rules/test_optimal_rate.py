@@ -27,8 +27,13 @@ def test_weights_and_rates_equal_the_papers_matrices(forgetting, u0):
 
 def test_the_two_halves_chain_into_the_whole():
     x, y = paper_rows(50)
-    halves = optax.chain(jorsl.recursive_gradient(0.5), optax.scale(-1), jorsl.scale_by_optimal_rate(longest=None))
-    traces = [run_from_seed(jorsl.learner(jorsl.mlp(10), rule), x, y)[1] for rule in (halves, jorsl.optimal_rate(0.5, restart=False))]
+    halves = optax.chain(
+        jorsl.recursive_gradient(0.5), optax.scale(-1), jorsl.scale_by_optimal_rate(longest=None)
+    )
+    traces = [
+        run_from_seed(jorsl.learner(jorsl.mlp(10), rule), x, y)[1]
+        for rule in (halves, jorsl.optimal_rate(0.5, restart=False))
+    ]
     assert_trees_close(*traces, atol=1e-12)
 
 
@@ -44,7 +49,10 @@ def steps(rule, count):
         update, state = rule.update(gradient, state, params, residual_fn=residual_fn)
         return update, state, gradient, *jax.jvp(residual_fn, (params,), (update,))
 
-    state, flat = rule.init(params), lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    state, flat = (
+        rule.init(params),
+        lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]),
+    )
     for row in zip(x, y, strict=True):
         update, state, gradient, error, change = step(params, state, *row)
         params = optax.apply_updates(params, update)
@@ -65,7 +73,10 @@ def test_projection_of_section_3_4():
 
 
 def test_restart_keeps_the_rate_positive_where_the_paper_does_not():
-    rates = {restart: [step[1] for step in steps(jorsl.optimal_rate(0.9, restart=restart), 100)] for restart in (True, False)}
+    rates = {
+        restart: [step[1] for step in steps(jorsl.optimal_rate(0.9, restart=restart), 100)]
+        for restart in (True, False)
+    }
     assert min(rates[True]) > 0 > min(rates[False])
 
 
@@ -93,7 +104,9 @@ def test_each_forgetting_factor_follows_section_3_5():
     startup = 1 - np.exp(-np.arange(1, 41) / 20)
     np.testing.assert_allclose(run(jorsl.startup_forgetting(20)).forgetting, startup, atol=1e-12)
     trace, product = run(jorsl.adaptive_forgetting(20)), reference.variable_forgetting(20)
-    np.testing.assert_allclose(trace.forgetting * startup, [product(e) for e in np.array(trace.error)], atol=1e-12)
+    np.testing.assert_allclose(
+        trace.forgetting * startup, [product(e) for e in np.array(trace.error)], atol=1e-12
+    )
 
 
 def test_the_rival_schedule_drives_plain_sgd():

@@ -1,0 +1,92 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jorsl
+from jorsl.cli import main
+from tests.data import rms, siso
+
+U, Y = siso(300)
+
+
+@pytest.fixture(autouse=True)
+def logs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = pd.DataFrame({"Höhe (m)": Y[:, 0], "valve, main": U[:, 0]})
+    frame[:200].to_csv("first.csv", index=False)
+    frame[200:].to_csv("second.csv", index=False)
+
+
+IDENTIFY = [
+    "identify",
+    "first.csv",
+    "--inputs",
+    '"valve, main"',
+    "--outputs",
+    "1",
+    "--lags",
+    "2",
+    "--learner",
+    "linear",
+    "--out",
+    "run",
+]
+
+
+def test_identify_resume_and_validate_give_the_librarys_results(capsys):
+    model, trace = jorsl.identify(U[:200], Y[:200], lags=2, learner="linear")
+    assert main([*IDENTIFY, "--json"]) == 0
+    expected = {"rmse": rms(trace.error[20:]), "last_value_rmse": rms(Y[20:200] - Y[19:199])}
+    assert json.loads(capsys.readouterr().out)["outputs"] == {"Höhe (m)": pytest.approx(expected)}
+    assert jorsl.load("run/model.npz").inputs == ("valve, main",)
+
+    assert main(["validate", "run/model.npz", "second.csv", "--json", "--out", "run"]) == 0
+    found = json.loads(capsys.readouterr().out)["outputs"]["Höhe (m)"]
+    assert found["free_run"]["rmse"] == jorsl.validate(model, U[200:], Y[200:])["y1"].free_run.rmse
+
+    assert main(["identify", "second.csv", "--resume", "run/model.npz", "--out", "run"]) == 0
+    assert "last value's RMSE" in capsys.readouterr().out
+    written = pd.read_csv("run/predictions.csv", float_precision="round_trip")
+    np.testing.assert_array_equal(
+        written[["Höhe (m)_predicted"]], jorsl.update(model, U[200:], Y[200:])[1].prediction
+    )
+
+
+def test_refine_is_saved_with_the_other_files(tmp_path):
+    assert main([*IDENTIFY, "--refine"]) == 0
+    assert {path.name for path in (tmp_path / "run").iterdir()} == {
+        "model.npz",
+        "predictions.csv",
+        "report.png",
+    }
+    plain = jorsl.identify(U[:200], Y[:200], lags=2, learner="linear")[0]
+    before, after = (
+        rms(jorsl.simulate(one, U[:200], Y[:2]) - Y[:200]) for one in (plain, jorsl.load("run/model.npz"))
+    )
+    assert after < before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["identify", "absent.csv", "--out", "run"], "absent.csv: No such file"),
+        (["identify", "first.csv", "--out", "run"], "Höhe (m)"),
+        ([*IDENTIFY, "--lags", "two"], "expected a number from 1"),
+        ([*IDENTIFY, "--lags", "2,1/2,1"], "nb has 2 entries"),
+        ([*IDENTIFY, "--lags", "500"], "needs at least 501 rows"),
+        ([*IDENTIFY, "--out", "second.csv/run"], "is a file"),
+        ([*IDENTIFY, "--resume", "model.npz"], "--lags cannot be used with --resume"),
+        (["identify", "predictions.csv", "--out", "."], "would be overwritten"),
+        (["validate", "first.csv", "second.csv"], "not a jorsl model"),
+        (["stream", "absent.npz"], "No such file"),
+        ([], "COMMAND"),
+    ],
+)
+def test_an_error_is_one_line_and_writes_nothing(arguments, message, capsys, tmp_path):
+    with pytest.raises(SystemExit) as stop:
+        raise SystemExit(main(arguments))
+    out, err = capsys.readouterr()
+    assert stop.value.code and not out and err.count("\n") == 1 and message in err
+    assert not (tmp_path / "run").exists()
