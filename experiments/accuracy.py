@@ -28,12 +28,13 @@ TUNED = {
 def rivals(data, arguments):
     """Each learner's score as a multiple of tuned RLS's, as a table and a plot."""
     presets = ("optimal-rate", "linear", "gauss-newton", "auto")
-    titles = ["last value", "SGD", "Adam", "EKF", "η*", *presets[1:]]
+    titles = ["last value", "SGD", "Adam", "EKF", "η*", *(f'"{preset}"' for preset in presets)]
     print_header("record", "tuned RLS", *titles)
     table = []
     for name, (u, y, rls) in data.items():
         scores = [score(records.padded(records.regression(u, y)[1]))]
         scores += [records.best_on_the_network(*rival, u, y) for rival in TUNED.values()]
+        scores += [records.best_on_the_network(jorsl.optimal_rate, None, u, y)]
         scores += [identified(u, y, learner=preset) for preset in presets]
         table.append(np.array(scores) / rls)
         print_row(name, f"{rls:.4g}", *table[-1])
@@ -60,7 +61,7 @@ def rivals(data, arguments):
             markersize=5,
             label=label,
         )
-    ax.plot(columns["auto"], rows, "o", color=BLUE, markersize=7, label='jorsl "auto"')
+    ax.plot(columns['"auto"'], rows, "o", color=BLUE, markersize=7, label='jorsl "auto"')
     ax.axvline(1, color="black", linewidth=0.8)
     ax.axhline(len(NAMES) - 0.5, color=GREY, linewidth=0.5)
     ax.set(

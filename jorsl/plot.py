@@ -54,7 +54,7 @@ def trace(trace: PlantTrace | Trace, *, axes: Any = None) -> Figure:
         residual.plot(*_thinned(error[:, k]), color=GREY, linewidth=0.6, label="error")
         if isinstance(trace, PlantTrace):
             t, band = _thinned(1.96 * trace.std[:, k])
-            residual.fill_between(t, -band, band, color=BLUE, alpha=0.25, linewidth=0, label="95 % band")
+            residual.fill_between(t, -band, band, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label="95 % band")
         if flagged.any():
             residual.plot(np.flatnonzero(flagged), np.zeros(flagged.sum()), "x", color=RED, label="outlier")
         # The first errors, made before anything was learned, would flatten the rest.
@@ -114,14 +114,8 @@ def new_figure(
 
 
 def legend_above(ax: Any, columns: int = 4) -> None:
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0.1,
-    )
+    compact = {"borderaxespad": 0.1, "columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.4}
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small", **compact)
 
 
 def _grid(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import jorsl
-from jorsl.cli.output import print_json
+from jorsl.cli.output import print_json, say
 from jorsl.files.atomic import replacing
 from jorsl.files.predictions import write_predictions
 from jorsl.online.learner import Status
@@ -44,7 +44,10 @@ def identify(arguments: Namespace) -> None:
     write_predictions(files[1], model.outputs, y, trace)
     _save_figure(files[2], jorsl.plot.trace(trace))
     if arguments.refine:
-        jorsl.save(files[0], model := jorsl.refine(model, u, y))
+        online, model = model, jorsl.refine(model, u, y)
+        if model is online:
+            say("refining found no better free run, so the online model is kept")
+        jorsl.save(files[0], model)
 
     errors = _one_step_errors(model, y, trace)
     counts = {status.name.lower(): int((trace.status == status).sum()) for status in Status}

@@ -1,5 +1,6 @@
 """A progress bar that stays out of the way of short jobs and of log files."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -13,16 +14,18 @@ PATIENCE = 2.0
 def progress_bar(total: int, wanted: bool | None, label: str = "") -> Iterator[Callable[[int], None]]:
     """Gives a function to call with the number of steps done. With `wanted=None`, it decides by itself."""
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    began, bar = time.monotonic(), None
+    began, bar = math.inf, None
 
     def show(done: int) -> None:
-        nonlocal bar
+        nonlocal bar, began
+        # The clock starts with the first result, since compiling says nothing of how long the rest will take.
+        began = min(began, time.monotonic()) if done else began
         if bar is not None:
             bar.update(done - bar.n)
         elif wanted or (
             wanted is None and is_watched and time.monotonic() - began > PATIENCE and done < total
         ):
-            from tqdm.auto import tqdm
+            from tqdm import tqdm
 
             bar = closing.enter_context(
                 tqdm(desc=label, total=total, initial=done, unit="step", unit_scale=True)

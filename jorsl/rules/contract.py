@@ -1,13 +1,14 @@
 """What the rules share: the `residual_fn` argument, and checks on their settings."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree
 
-Params = PyTree
+Params: TypeAlias = PyTree
 ResidualFn = Callable[[Params], PyTree]
 Scalar = Float[Array, ""]
 Setting = float | Scalar

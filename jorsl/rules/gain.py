@@ -5,6 +5,7 @@ Everything here is elementwise in P but for its products with h, so XLA rewrites
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -20,7 +21,7 @@ Matrix = Float[Array, "weights weights"]
 class _Loosest(NamedTuple):
     """The weight whose variance is nearest its ceiling, with its column and row of P."""
 
-    index: Int[Array, ""]
+    weight: Int[Array, ""]
     column: Vector
     row: Vector
 
@@ -38,8 +39,8 @@ def opened(covariance: Matrix, variances: Vector, prior: Vector, forgets: bool) 
     """P at the start of a sample."""
     if not forgets:
         return Gain(covariance, variances, None)
-    index = jnp.argmax(safe_ratio(variances, prior))
-    return Gain(covariance, variances, _Loosest(index, covariance[:, index], covariance[index]))
+    weight = jnp.argmax(safe_ratio(variances, prior))
+    return Gain(covariance, variances, _Loosest(weight, covariance[:, weight], covariance[weight]))
 
 
 def measure(
@@ -54,7 +55,9 @@ def measure(
     surprise = error**2 / variance
     if outlier is not None:
         variance *= jnp.maximum(1, surprise / jnp.asarray(outlier, h.dtype) ** 2)
-    return _less(gain, left / variance, right), left * (error / variance), surprise
+    # Equal factors keep a symmetric P symmetric, wherever the compiler rounds both halves alike.
+    scale = jax.lax.rsqrt(variance)
+    return _less(gain, scale * left, scale * right), left * (error / variance), surprise
 
 
 def let_time_pass(gain: Gain, forgetting: Scalar, drift: Vector, prior: Vector) -> tuple[Matrix, Vector]:
@@ -81,7 +84,7 @@ def _reined_in(gain: Gain, loosest: _Loosest, prior: Vector) -> Gain:
     It is measured as being where it is, which moves nothing. Directions that no sample excites thus stay
     bounded while the rest are forgotten at the full rate.
     """
-    variance, wanted = gain.variances[loosest.index], prior[loosest.index]
+    variance, wanted = gain.variances[loosest.weight], prior[loosest.weight]
     share = jnp.where(variance > CEILING / 2 * wanted, 1 - safe_ratio(wanted, variance), 0)
     return _less(gain, safe_ratio(share, variance) * loosest.column, loosest.row)
 
@@ -90,8 +93,8 @@ def _less(gain: Gain, left: Vector, right: Vector) -> Gain:
     """P − left rightᵀ."""
     loosest = gain.loosest
     if loosest is not None:
-        index, column, row = loosest
-        loosest = _Loosest(index, column - left * right[index], row - left[index] * right)
+        weight, column, row = loosest
+        loosest = _Loosest(weight, column - left * right[weight], row - left[weight] * right)
     # Rounding is relative to the variances as they were, so a little of what is taken from them stays.
     variances = gain.variances - (1 - _rounding(left)) * left * right
     return Gain(gain.covariance - jnp.outer(left, right), variances, loosest)

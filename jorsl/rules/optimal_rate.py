@@ -54,7 +54,7 @@ def optimal_rate(
         forgetting: λ, a number or a rule of section 3.5. Anything but 0 keeps a copy of the gradient.
         restart: Drops the accumulated gradient when η* ≤ 0, or when the step would be over twice as long as
             with λ = 0. It costs a second `jvp`. `False` is the paper to the letter, which diverges as λ nears 1.
-        relaxation: ρ. A half step averages noise better with λ = 0, but is unstable with λ near 1.
+        relaxation: ρ. A half step averages noise better, and follows changes more slowly.
 
     >>> residual_fn = lambda w: 6.0 - 2.0 * w
     >>> w, rule = jnp.array(0.0), optimal_rate()

@@ -35,7 +35,7 @@ def choose_lags(experiments: list[Rows], inputs: int) -> Lags:
     if len(windows) < 2 * (usual * channels + 1):
         return fallback
     # Every candidate's columns are among these, so one QR factor stands in for all the rows.
-    factor = np.linalg.qr(np.column_stack([windows, np.ones(len(windows))]), mode="r")
+    factor = np.asarray(np.linalg.qr(np.column_stack([windows, np.ones(len(windows))]), mode="r"))
     targets = factor[:, -1 - outputs : -1]
 
     @functools.cache

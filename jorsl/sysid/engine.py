@@ -1,8 +1,8 @@
 """The compiled loop behind `identify` and `update`.
 
-The state and the rows each cross into it as one vector, and state and trace come back as one, because each array in a call
-costs microseconds that a control loop lacks. Rows go in blocks of one size, so one program serves a single row
-and ten million alike, and gives the same bits however they are divided.
+The state and the rows each cross into it as one vector, and all comes back as one, because each array in a
+call costs microseconds that a control loop lacks. Rows go in blocks of one size, so one program serves a
+single row and ten million alike, and gives the same bits however they are divided.
 """
 
 import functools
@@ -106,7 +106,7 @@ class Engine:
     def with_keys(self, state: StreamState) -> StreamState:
         """An unpacked state as the learner takes it."""
         wrap = lambda leaf, like: (
-            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf
+            jax.random.wrap_key_data(leaf, dtype=like.dtype) if _is_key(like) else leaf
         )
         return jax.tree.map(wrap, state, self._typed)
 
@@ -156,7 +156,8 @@ def _device() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False).local_devices()[0]
+        client: Any = make_cpu_client(asynchronous=False)
+        return client.local_devices()[0]
     except (ImportError, TypeError):
         return None
 

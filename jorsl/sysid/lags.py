@@ -77,7 +77,7 @@ def lay_out(lags: Lags, inputs: int, outputs: int) -> Layout:
 
 
 def _is_count(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool) and value >= 0
+    return isinstance(value, int | np.integer) and not isinstance(value, bool) and int(value) >= 0
 
 
 def _orders(name: str, value: Any) -> Orders:

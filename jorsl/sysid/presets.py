@@ -69,7 +69,7 @@ def preset(name: str, layout: Layout) -> tuple[Recipe, str | None]:
     fits = lambda members: sum(gain_entries(member, layout) for member in members) <= GAIN_BUDGET
     if fits(members):
         return _recipe(members), None
-    cause = f"with {len(layout.lag)} regressors and {layout.outputs} outputs, the gain matrices of {name!r} are too large"
+    cause = f"{name!r} is too large for {len(layout.lag)} regressors and {layout.outputs} outputs"
     for hidden in (6, 3):
         smaller = tuple(member._replace(hidden=min(member.hidden, hidden)) for member in members)
         if fits(smaller):

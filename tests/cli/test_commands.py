@@ -9,6 +9,7 @@ from jorsl.cli import main
 from tests.data import rms, siso
 
 U, Y = siso(300)
+Y += 0.3 * np.random.default_rng(1).normal(size=Y.shape)  # biases a one-step fit, which refining mends
 
 
 @pytest.fixture(autouse=True)

@@ -87,6 +87,14 @@ def test_forgetting_follows_a_jump_beside_an_input_that_never_moves(x64, forgett
     assert errors[0][-200:].std() < 0.2 * errors[1][-200:].std()
 
 
+@pytest.mark.parametrize("forgetting", [1.0, 0.9999])
+def test_float32_survives_a_network_whose_variances_shrink_by_many_orders(forgetting):
+    x = np.random.default_rng(0).uniform(-2, 2, (20_000, 2)).astype("float32")
+    learner = jorsl.learner(jorsl.mlp(16, output="linear"), jorsl.gauss_newton(forgetting, outlier=None))
+    trace = run_from_seed(learner, x, np.sin(x[:, :1]) * np.cos(x[:, 1:]))[1]
+    assert not trace.status.any() and np.abs(trace.error[5000:]).max() < 0.1
+
+
 def test_one_wild_target_barely_moves_the_weights(x64):
     x, y = linear_rows(500)
     wild = y.copy()
