@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ MAX_STARTS = 16
 WORK = (3e11, 2e8, 4e12)
 """Operations for all starts together: the least, the number for each row of the record, and the most."""
 STEPS_A_DRAW = 5
+HELD_OUT = 0.2
 
 
 class Stage(NamedTuple):
@@ -80,23 +81,39 @@ class Search:
 
     def error(self, run: FreeRun, weights: Vector) -> float:
         """The RMS error of a free run over the whole course."""
-        return float(np.sqrt(np.mean(run.errors(weights, self.course) ** 2)))
+        return _rms(run, weights, self.course)
 
-    def fit(self, run: FreeRun, weights: Vector, prior: Prior, stages: Iterable[Stage]) -> Vector:
-        """Descends on fresh draws of runs, and gives the last stage's best result on the whole course."""
-        iterate = Iterate(weights)
+    def fit(self, run: FreeRun, weights: Vector, prior: Prior, stages: Sequence[Stage]) -> Vector:
+        """The last stage's best result on the whole course."""
+        results = self._descend(run, weights, prior, stages, self.course)[-stages[-1].draws :]
+        return min(results, key=lambda weights: self.error(run, weights))
+
+    def fit_with_check(
+        self, run: FreeRun, weights: Vector, prior: Prior, stages: Sequence[Stage], place: float
+    ) -> Vector:
+        """Holds out a stretch that begins at this fraction of the course, and stops where that is best."""
+        course = self.course
+        is_held = ((np.linspace(0, 1, len(course.y), endpoint=False) - place) % 1 < HELD_OUT)[:, None]
+        rest, held = (course._replace(y=np.where(keep, course.y, np.nan)) for keep in (~is_held, is_held))
+        results = [weights, *self._descend(run, weights, prior, stages, rest)]
+        return min(results, key=lambda weights: _rms(run, weights, held))
+
+    def _descend(
+        self, run: FreeRun, weights: Vector, prior: Prior, stages: Sequence[Stage], course: Course
+    ) -> list[Vector]:
+        """The weights after each fresh draw of runs."""
+        iterate, results = Iterate(weights), []
         for stage in stages:
             # A draw has more or fewer rows than the course, but the prior is to weigh against the course.
-            precision = stage.firmness * stage.rows / len(self.course.x) * prior.precision
-            results = []
+            precision = stage.firmness * stage.rows / len(course.x) * prior.precision
             for _ in range(stage.draws):
-                runs = self.course.draw(self.rng, stage.rows, stage.horizon)
+                runs = course.draw(self.rng, stage.rows, stage.horizon)
                 steps = descend(run, iterate, Prior(prior.centre, precision), runs)
                 iterate = [Iterate(iterate.weights), *itertools.islice(steps, STEPS_A_DRAW)][-1]
                 results.append(iterate.weights)
                 self.drawn += stage.rows
                 self.report(self.drawn)
-        return min(results, key=lambda weights: self.error(run, weights))
+        return results
 
     def fit_best(self, run: FreeRun, starts: Iterable[Vector], precision: Vector, plan: Plan) -> Vector:
         """Tries each start briefly, and takes the best through the stages. The prior is centred on it."""
@@ -109,3 +126,7 @@ class Search:
 
 def rows_drawn(stages: Iterable[Stage]) -> int:
     return sum(stage.rows * stage.draws for stage in stages)
+
+
+def _rms(run: FreeRun, weights: Vector, course: Course) -> float:
+    return float(np.sqrt(np.mean(run.errors(weights, course) ** 2)))

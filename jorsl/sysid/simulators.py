@@ -19,7 +19,7 @@ from jorsl.sysid.lags import Layout
 from jorsl.sysid.limits import check_limit
 from jorsl.sysid.marquardt import Prior
 from jorsl.sysid.recipes import Member, weight_count
-from jorsl.sysid.search import MAX_WEIGHTS, Plan, Search, plan_for, rows_drawn
+from jorsl.sysid.search import HELD_OUT, MAX_WEIGHTS, Plan, Search, plan_for, rows_drawn
 from jorsl.sysid.sensitivity import FreeRun, Vector
 
 RIDGES = (1e-12, 1e-6, 1e-3, 1e-1, 1e3)
@@ -165,7 +165,12 @@ def _fit_networks(member: Member, linear: Fitted, plan: Plan, search: Search) ->
     firmness = np.sqrt(LONG / np.clip(len(search.course.x), SHORT, LONG))
     prior = Prior(vector(lambda: (first, second)), firmness * precision)
     start = lambda: vector(lambda: (drawn(first, SLOPE, 1.0), drawn(second, member.hidden**-0.5, 0.5)))
-    fits = [search.fit(simulator.run, start(), prior, plan.stages) for _ in range(plan.starts)]
+    # With enough starts, each can spare a stretch to stop early on, since the others learn from it.
+    if plan.starts * HELD_OUT >= 1:
+        places = np.arange(plan.starts) / plan.starts
+        fits = [search.fit_with_check(simulator.run, start(), prior, plan.stages, place) for place in places]
+    else:
+        fits = [search.fit(simulator.run, start(), prior, plan.stages) for _ in range(plan.starts)]
     chosen, error = _choose(simulator, fits, search)
     if error >= search.error(linear.simulator.run, linear.weights[0]):
         chosen = [start() for _ in fits]

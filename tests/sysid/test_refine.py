@@ -99,6 +99,20 @@ def test_descent_recovers_an_output_error_plant_exactly(x64):
     np.testing.assert_allclose(last.weights, [1, 0.5, 1.5, -0.7], atol=1e-9)
 
 
+def test_a_held_out_stretch_is_not_learned_from_and_decides_where_to_stop(x64):
+    u, layout, zero = np.random.default_rng(0).normal(size=500), lay_out(Lags(0, 1, 0), 1, 1), np.zeros(1)
+    run = FreeRun(lambda w, x: w * x, layout)
+
+    def fitted(held_out_gain):
+        y = np.where(np.arange(500) < 400, 2, held_out_gain) * u
+        course = lay_course([np.column_stack([u, y])], layout)
+        fit = search.Search(course, np.random.default_rng(0), lambda _: None).fit_with_check
+        return fit(run, zero, Prior(zero, zero), [search.Stage(50, 500, 2)], place=0.799)[0]
+
+    assert fitted(3) == pytest.approx(2)
+    assert fitted(-1) == 0
+
+
 def test_runs_cross_no_experiment_or_long_gap_and_start_on_measured_outputs():
     rows = np.repeat(np.arange(300.0)[:, None], 2, axis=1)
     rows[50:70, 0] = rows[200:210, 1] = np.nan
