@@ -56,7 +56,7 @@ def trace(trace: PlantTrace | Trace, *, axes: Any = None) -> Figure:
             t, band = _thinned(1.96 * trace.std[:, k])
             residual.fill_between(t, -band, band, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label="95 % band")
         if flagged.any():
-            residual.plot(np.flatnonzero(flagged), np.zeros(flagged.sum()), "x", color=RED, label="outlier")
+            residual.plot(np.flatnonzero(flagged), np.zeros(flagged.sum()), "x", color=RED, zorder=4, label="outlier")
         # The first errors, made before anything was learned, would flatten the rest.
         if settled := np.nan_to_num(np.abs(error[len(error) // 10 :, k])).max(initial=0):
             residual.set_ylim(-1.3 * settled, 1.3 * settled)

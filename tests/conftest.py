@@ -16,6 +16,14 @@ def x64():
         yield
 
 
+@pytest.fixture
+def quick_compile():
+    """For tests of many tiny programs, whose time would all go into optimising them."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(scope="session")
 def records(request):
     folder = Path(request.config.getoption("--records"))

@@ -7,7 +7,7 @@ import jorsl
 from tests import reference
 from tests.data import paper_rows, run_from_seed
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 X, Y, KEY = np.array([0.3, -0.8, 0.5, 0.1]), np.zeros(2), jax.random.key(0)
 
 

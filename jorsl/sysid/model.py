@@ -79,7 +79,6 @@ class Model:
 def _describe(recipe: Recipe | None) -> str:
     if recipe is None:
         return "custom"
-    kinds = [
-        f"{f'{one.hidden}-unit network' if one.hidden else 'linear'} ({one.rule})" for one in recipe.members
-    ]
+    shape = lambda widths: f"{'+'.join(map(str, widths))}-unit network" if widths else "linear"
+    kinds = [f"{shape(member.widths)} ({member.rule})" for member in recipe.members]
     return ", ".join(f"{kinds.count(kind)} × {kind}" for kind in dict.fromkeys(kinds))

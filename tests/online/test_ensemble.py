@@ -8,7 +8,7 @@ import jorsl
 from jorsl.online.per_output import per_output
 from tests.data import assert_trees_close, paper_rows, rms, run_from_seed
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 AFFINE = jorsl.Network(lambda key, x, y: jnp.zeros((len(x) + 1, len(y))), lambda w, x: w[0] + x @ w[1:])
 
 

@@ -8,7 +8,7 @@ import jorsl
 from jorsl import Status
 from tests.data import assert_trees_close, paper_rows, run_from_seed
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 RULES = {
     "optimal_rate": jorsl.optimal_rate(jorsl.variable_forgetting(100)),
     "gauss_newton": jorsl.gauss_newton(0.999, drift=1e-4),

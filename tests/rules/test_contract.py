@@ -1,5 +1,7 @@
 """What optax promises of any transformation, held against each of ours."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 
 import jorsl
 from tests.data import assert_trees_close
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 def chained(forgetting):
@@ -36,12 +40,12 @@ X = np.random.default_rng(0).normal(size=(6, 3)).astype("float32")
 Y = X @ np.array([[1, -1], [0.5, 0], [0, 2]], "float32") + 0.5
 
 
-@pytest.fixture(params=FACTORIES)
+@pytest.fixture(scope="module", params=FACTORIES)
 def factory(request):
     return FACTORIES[request.param]
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def rule(factory):
     return factory[0](factory[1])
 
@@ -61,6 +65,7 @@ def loss(params, y=Y):
     return 0.5 * sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(residual(params, y)))
 
 
+@functools.cache
 def stepper(rule, **extra):
     @jax.jit
     def step(params, state, y=Y):
@@ -144,7 +149,7 @@ def test_masked_parameters_get_the_remedy(rule):
 @pytest.mark.parametrize("dtype", ["bfloat16", "float32", "float64"])
 def test_dtypes_are_stable_with_one_trace_and_no_implicit_promotion(x64, rule, dtype):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        first, step = (start(dtype), rule.init(start(dtype))), stepper(rule)
+        first, step = (start(dtype), rule.init(start(dtype))), stepper.__wrapped__(rule)
         last = step(*step(*first))
     assert jax.tree.map(jax.typeof, last) == jax.tree.map(jax.typeof, first)
     assert step.traces == 1

@@ -8,7 +8,7 @@ import jorsl
 from tests import reference
 from tests.data import assert_trees_close, paper_rows, run_from_seed
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compile")
 
 
 @pytest.mark.parametrize("u0", [1.0, 1.6])
