@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 import jorsl
-from jorsl.sysid.refine import refine
 
 GIVEN = 50
 CREDIT = (
@@ -64,7 +63,7 @@ def measure(name, options):
     began = time.perf_counter()
     model, _ = jorsl.identify(u, y, lags=lags, seed=options.seed)
     identified = time.perf_counter()
-    refined = refine(model, u, y, seed=options.seed)
+    refined = jorsl.refine(model, u, y, seed=options.seed)
     times = (f"{identified - began:.0f} s", f"{time.perf_counter() - identified:.0f} s")
     scores = (score(one, *map(np.asarray, test), benchmark.unit) for one in (model, refined))
     orders = f"{lags.na}, {lags.nb}, {lags.nk}"
