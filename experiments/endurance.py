@@ -21,9 +21,7 @@ if __name__ == "__main__":
     u = random.uniform(-1, 1, 5000)
     model, _ = jorsl.identify(u, plant(u, NOISE, random), lags=2)
     errors, peaks = [], []
-    print(
-        f"JAX {jax.__version__}\nsamples     RMSE over the noise: first 1,000 after the quiet, whole busy stretch; peak MB"
-    )
+    print(f"JAX {jax.__version__}\nsamples, RMSE / noise in the first 1,000 and in all busy rows, peak MB")
     for number in range(ROUNDS):
         # Every other quiet stretch is free of noise too, as from a sensor that rounds.
         u = np.r_[np.full(QUIET, random.uniform(-1, 1)), random.uniform(-1, 1, BUSY)]

@@ -27,7 +27,11 @@ def draw(literal, guarded, path):
     figure, grid = new_figure(3, 1, (7, 5), sharex=True)
     shown = slice(0, 1500)
     for result, colour, label in ((literal, RED, "to the letter"), (guarded, BLUE, "with restart")):
-        curves = (squares(result)[0], result.trace.forgetting[0], np.abs(result.trace.prediction[0]).max(axis=1))
+        curves = (
+            squares(result)[0],
+            result.trace.forgetting[0],
+            np.abs(result.trace.prediction[0]).max(axis=1),
+        )
         for ax, curve in zip(grid[:, 0], curves, strict=True):
             ax.plot(curve[shown], color=colour, linewidth=0.6, label=label)
     grid[0, 0].set(yscale="log", ylim=(1e-5, 10), ylabel="$e^T e$")
@@ -45,17 +49,27 @@ if __name__ == "__main__":
     figure = parser.parse_args().figure
     best_fixed, plain = np.median(runs(optax.sgd(0.3)).mse), runs(jorsl.optimal_rate())
     rate = np.asarray(plain.trace.rate)
-    print(f"η*, λ = 0: least {rate.min():.2f}, 1 % to 99 % {np.percentile(rate, [1, 99]).round(2)}, most {rate.max():.1f}")
+    print(
+        f"η*, λ = 0: least {rate.min():.2f}, 1 % to 99 % {np.percentile(rate, [1, 99]).round(2)}, most {rate.max():.1f}"
+    )
     late = np.log(rate[:, 2500:])
     for lag in (125, 250):
-        print(f"correlation of log η* at lag {lag}: {np.corrcoef(late[:, lag:].ravel(), late[:, :-lag].ravel())[0, 1]:.2f}")
+        print(
+            f"log η* correlation, lag {lag}: {np.corrcoef(late[:, lag:].ravel(), late[:, :-lag].ravel())[0, 1]:.2f}"
+        )
     print(f"steps on which the error rises: {np.mean(np.diff(squares(plain)) > 0):.0%}")
 
-    literal, guarded = (runs(jorsl.optimal_rate(jorsl.variable_forgetting(100), restart=on)) for on in (False, True))
+    literal, guarded = (
+        runs(jorsl.optimal_rate(jorsl.variable_forgetting(100), restart=on)) for on in (False, True)
+    )
     ruined = squares(literal) > 1
     onset = ruined.argmax(axis=1)[ruined.any(axis=1)]
-    print(f"to the letter: eᵀe passes 1 in {len(onset)} of {SEEDS} seeds, at steps {np.percentile(onset, [0, 50, 100])}")
-    print(f"  λ above 1 on {np.mean(literal.trace.forgetting > 1):.0%} of steps, η* < 0 on {np.mean(literal.trace.rate < 0):.0%}")
+    print(
+        f"to the letter: eᵀe passes 1 in {len(onset)} of {SEEDS} seeds, at steps {np.percentile(onset, [0, 50, 100])}"
+    )
+    print(
+        f"  λ > 1 on {np.mean(literal.trace.forgetting > 1):.0%}, η* < 0 on {np.mean(literal.trace.rate < 0):.0%}"
+    )
     others = {
         "half step": jorsl.optimal_rate(relaxation=0.5),
         "to the letter, τ = 10,000": jorsl.optimal_rate(jorsl.variable_forgetting(10_000), restart=False),

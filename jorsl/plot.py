@@ -54,9 +54,13 @@ def trace(trace: PlantTrace | Trace, *, axes: Any = None) -> Figure:
         residual.plot(*_thinned(error[:, k]), color=GREY, linewidth=0.6, label="error")
         if isinstance(trace, PlantTrace):
             t, band = _thinned(1.96 * trace.std[:, k])
-            residual.fill_between(t, -band, band, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label="95 % band")
+            residual.fill_between(
+                t, -band, band, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label="95 % band"
+            )
         if flagged.any():
-            residual.plot(np.flatnonzero(flagged), np.zeros(flagged.sum()), "x", color=RED, zorder=4, label="outlier")
+            residual.plot(
+                np.flatnonzero(flagged), np.zeros(flagged.sum()), "x", color=RED, zorder=4, label="outlier"
+            )
         # The first errors, made before anything was learned, would flatten the rest.
         if settled := np.nan_to_num(np.abs(error[len(error) // 10 :, k])).max(initial=0):
             residual.set_ylim(-1.3 * settled, 1.3 * settled)
@@ -115,7 +119,9 @@ def new_figure(
 
 def legend_above(ax: Any, columns: int = 4) -> None:
     compact = {"borderaxespad": 0.1, "columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.4}
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small", **compact)
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small", **compact
+    )
 
 
 def _grid(

@@ -29,4 +29,6 @@ def test_imports_run_one_way():
         layer = path.relative_to(package).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jorsl."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), f"{path} imports {node.module}"
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), (
+                    f"{path} imports {node.module}"
+                )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.tree_util import Partial
+from jaxtyping import Array, Bool
 
 from jorsl.rules.contract import (
     Params,
@@ -30,6 +31,7 @@ LONGEST_STEP = 2.0
 class OptimalRateState(NamedTuple):
     rate: Scalar
     recursion: RecursiveGradientState | None = None
+    distrusted: Bool[Array, ""] | None = None
 
 
 def optimal_step_size(residual_fn: ResidualFn, params: Params, direction: Params) -> Scalar:
@@ -69,25 +71,31 @@ def optimal_rate(
     )
 
 
-def scale_by_optimal_rate(*, longest: Setting | None = 10.0) -> optax.GradientTransformationExtraArgs:
+def scale_by_optimal_rate(*, longest: Setting | None = 4.0) -> optax.GradientTransformationExtraArgs:
     """Scales any direction d by η* = (J d)ᵀ e / ‖J d‖², where J is the Jacobian of ŷ: equation (7).
 
     It goes after the sign flip, as optax's line searches do.
 
     Args:
-        longest: η* has no bound when d barely changes ŷ, as Adam's direction often does. A step that is k times
-            longer than `longest` steps of `optimal_rate()` is made k times shorter than that limit. This costs
-            a `vjp` and a second `jvp`; `None` is equation (7) to the letter.
+        longest: η* has no bound when d barely changes ŷ, as Adam's direction often does, and long steps diverge.
+            Once a step would be this many times as long as that of `optimal_rate()`, d is no longer trusted:
+            from then on, any step that would be k times as long is made k times shorter instead. With one
+            output, that is `optimal_rate()`'s step projected on d. It costs a `vjp` and a second `jvp`;
+            `None` is equation (7) to the letter.
 
     >>> papers_rule = optax.chain(recursive_gradient(0.5), optax.scale(-1), scale_by_optimal_rate(longest=None))
     >>> adam_without_a_rate = optax.chain(optax.adam(1.0), scale_by_optimal_rate())
     """
     check_range("longest", longest, 0, above=True)
-    return optax.GradientTransformationExtraArgs(Partial(_init, None), Partial(_scale, longest))
+    return optax.GradientTransformationExtraArgs(Partial(_init_scale), Partial(_scale, longest))
 
 
 def _init(recursion: optax.GradientTransformationExtraArgs | None, params: Params) -> OptimalRateState:
     return OptimalRateState(jnp.zeros((), scalar_dtype(params)), recursion and recursion.init(params))
+
+
+def _init_scale(params: Params) -> OptimalRateState:
+    return _init(None, params)._replace(distrusted=jnp.zeros((), bool))
 
 
 def _descend(
@@ -130,13 +138,15 @@ def _scale(
 ) -> tuple[Params, OptimalRateState]:
     residual_fn = require("scale_by_optimal_rate", params, residual_fn)
     rate = optimal_step_size(residual_fn, params, updates)
-    if longest is not None:
-        error, pull_back = jax.vjp(residual_fn, params)
-        (gradient,) = pull_back(error)
-        allowed = _squared_length(scaled(longest, optimal_step_size(residual_fn, params, gradient)), gradient)
-        wanted = _squared_length(rate, updates)
-        rate = jnp.where(wanted > allowed, rate * safe_ratio(allowed, wanted), rate)
-    return scaled(rate, updates), OptimalRateState(rate)
+    if longest is None:
+        return scaled(rate, updates), state._replace(rate=rate)
+    error, pull_back = jax.vjp(residual_fn, params)
+    (gradient,) = pull_back(error)
+    plain = _squared_length(optimal_step_size(residual_fn, params, gradient), gradient)
+    wanted = _squared_length(rate, updates)
+    distrusted = state.distrusted | (wanted > scaled(longest**2, plain))
+    rate = jnp.where(distrusted & (wanted > plain), rate * safe_ratio(plain, wanted), rate)
+    return scaled(rate, updates), OptimalRateState(rate, distrusted=distrusted)
 
 
 def _squared_length(rate: Scalar, direction: Params) -> Scalar:

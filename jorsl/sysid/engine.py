@@ -105,9 +105,7 @@ class Engine:
 
     def with_keys(self, state: StreamState) -> StreamState:
         """An unpacked state as the learner takes it."""
-        wrap = lambda leaf, like: (
-            jax.random.wrap_key_data(leaf, dtype=like.dtype) if _is_key(like) else leaf
-        )
+        wrap = lambda leaf, like: jax.random.wrap_key_data(leaf, dtype=like.dtype) if _is_key(like) else leaf
         return jax.tree.map(wrap, state, self._typed)
 
     def _fresh_state(self, seed: int) -> StreamState:

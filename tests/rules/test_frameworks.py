@@ -40,7 +40,9 @@ def test_as_the_optimiser_of_a_flax_model():
     @nnx.jit
     def step(model, optimizer, x, y):
         graph, params = nnx.split(model)
-        residual_fn = lambda leaves: y - nnx.merge(graph, jax.tree.unflatten(jax.tree.structure(params), jax.tree.leaves(leaves)))(x)
+        residual_fn = lambda leaves: (
+            y - nnx.merge(graph, jax.tree.unflatten(jax.tree.structure(params), jax.tree.leaves(leaves)))(x)
+        )
         grads = nnx.grad(lambda model: 0.5 * jnp.sum((y - model(x)) ** 2))(model)
         optimizer.update(model, grads, residual_fn=residual_fn)
 
@@ -67,7 +69,9 @@ def test_as_the_optimiser_of_an_equinox_model():
 
 
 @pytest.mark.parametrize("network", [flax_network, equinox_network])
-@pytest.mark.parametrize(("rule", "error"), [(jorsl.optimal_rate(), 0.15), (jorsl.gauss_newton(), 0.04)], ids=["rate", "gain"])
+@pytest.mark.parametrize(
+    ("rule", "error"), [(jorsl.optimal_rate(), 0.15), (jorsl.gauss_newton(), 0.04)], ids=["rate", "gain"]
+)
 def test_through_identify_and_a_saved_file(network, rule, error, tmp_path):
     (u, y), learner = siso(2000), jorsl.learner(network(4), rule)
     model, trace = jorsl.identify(u, y, lags=2, learner=learner)

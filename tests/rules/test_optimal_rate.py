@@ -27,9 +27,7 @@ def test_weights_and_rates_equal_the_papers_matrices(forgetting, u0):
 
 def test_the_two_halves_chain_into_the_whole():
     x, y = paper_rows(50)
-    halves = optax.chain(
-        jorsl.recursive_gradient(0.5), optax.scale(-1), jorsl.scale_by_optimal_rate(longest=None)
-    )
+    halves = optax.chain(jorsl.recursive_gradient(0.5), optax.scale(-1), jorsl.scale_by_optimal_rate())
     traces = [
         run_from_seed(jorsl.learner(jorsl.mlp(10), rule), x, y)[1]
         for rule in (halves, jorsl.optimal_rate(0.5, restart=False))
@@ -87,7 +85,7 @@ def test_relaxation_scales_the_step():
 
 def test_a_direction_that_barely_moves_the_output_gets_a_short_step():
     w, residual_fn, direction = jnp.zeros(2), lambda w: 1 - w[0], jnp.array([1e-3, 1.0])
-    for longest, length in ((None, 1e3), (10.0, 0.1)):
+    for longest, length in ((None, 1e3), (5.0, 1e-3)):
         rule = jorsl.scale_by_optimal_rate(longest=longest)
         update, _ = rule.update(direction, rule.init(w), w, residual_fn=residual_fn)
         assert update[1] == pytest.approx(length, rel=1e-5)
@@ -96,6 +94,15 @@ def test_a_direction_that_barely_moves_the_output_gets_a_short_step():
 def test_after_adam_no_seed_is_unstable():
     build = lambda: jorsl.learner(jorsl.mlp(10), optax.chain(optax.adam(1.0), jorsl.scale_by_optimal_rate()))
     assert jorsl.sweep(build, *paper_rows(5000), seeds=16).mse.max() < 0.006
+
+
+def test_after_adam_one_output_with_collinear_inputs_is_stable():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(3000, 1)) + 0.3 * random.normal(size=(3000, 6))
+    y = x[:, :1] - x[:, 1:2] + 0.1 * random.normal(size=(3000, 1))
+    rule = optax.chain(optax.adam(1.0), jorsl.scale_by_optimal_rate())
+    trace = run_from_seed(jorsl.learner(jorsl.mlp(10, output="linear", bypass=True), rule), x, y)[1]
+    assert trace.error[-1000:].std() < 0.2
 
 
 def test_each_forgetting_factor_follows_section_3_5():

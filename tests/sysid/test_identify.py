@@ -14,7 +14,7 @@ from jorsl import Lags, Scaling
 from jorsl.sysid.lags import lay_out
 from jorsl.sysid.presets import GAIN_BUDGET, preset
 from jorsl.sysid.recipes import gain_entries
-from tests.data import assert_trees_close, mimo, rms, run_from_seed, siso
+from tests.data import assert_trees_close, mimo, run_from_seed, siso
 
 U, Y = siso(300)
 SCALING = Scaling.fit(U, Y)
