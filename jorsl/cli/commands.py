@@ -126,7 +126,7 @@ def _save_figure(path: Path, figure: Any) -> None:
 
 
 def _one_step_errors(model: Model, y: Rows, trace: PlantTrace) -> dict[str, dict[str, float]]:
-    y = without_wild(y)
+    (y,) = without_wild([y])
     last = last_values(y)
     scored = np.isfinite(y + last + trace.prediction) & (np.arange(len(y)) >= len(y) // 10)[:, None]
     rmse = lambda prediction, k: score(y[:, k], prediction[:, k], scored[:, k]).rmse

@@ -112,7 +112,7 @@ def untrained(
         scaling = Scaling.of_rows(np.concatenate(records.experiments), records.inputs, records.outputs)
     check_scaling(scaling, inputs, outputs)
     if lags is None:
-        lags = choose_lags([scaling.scaled(without_wild(rows)) for rows in records.experiments], inputs)
+        lags = choose_lags([scaling.scaled(rows) for rows in without_wild(records.experiments)], inputs)
         notes.append("the lags were chosen from the data")
     layout, recipe = lay_out(lags, inputs, outputs), None
     if isinstance(learner, str):

@@ -123,7 +123,7 @@ def _as_floats(data: Any, label: str, names: Names | None) -> np.ndarray:
     if type(data) is np.ndarray and data.dtype == np.float64:
         return data
     if np.ma.isMaskedArray(data):
-        data = data.astype(object).filled(np.nan)
+        data = np.ma.filled(data.astype(object), np.nan)
     try:
         values = np.asarray(data)
     except ValueError:

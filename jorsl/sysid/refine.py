@@ -19,7 +19,7 @@ from jorsl.sysid.handover import hand_over
 from jorsl.sysid.identify import check_length, records_for
 from jorsl.sysid.model import Model
 from jorsl.sysid.records import Rows
-from jorsl.sysid.scaling import is_tame
+from jorsl.sysid.scaling import without_wild
 from jorsl.sysid.search import Search, plan_for
 from jorsl.sysid.sensitivity import FreeRun
 from jorsl.sysid.simulate import simulate_rows
@@ -61,7 +61,7 @@ def refine(model: Model, u: Any, y: Any, *, seed: int = 0, progress: bool | None
     check_length(records, model.warm_up + 1, str(model.lags))
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise ValueError(f"seed must be a whole number from 0, got {seed!r}")
-    experiments = _tamed(records.experiments)
+    experiments = without_wild(records.experiments)
     course = lay_course([model.scaled(rows) for rows in experiments], model.engine.layout)
     if np.isnan(course.y).all():
         raise ValueError(
@@ -77,12 +77,6 @@ def refine(model: Model, u: Any, y: Any, *, seed: int = 0, progress: bool | None
         return model
     notes = [note for note in model.notes if not note.startswith(NOTE)]
     return dataclasses.replace(refined, notes=(*notes, f"{NOTE} on {sum(map(len, experiments)):,} rows"))
-
-
-def _tamed(experiments: list[Rows]) -> list[Rows]:
-    rows = np.concatenate(experiments)
-    rows[~np.column_stack([is_tame(column) for column in rows.T])] = np.nan
-    return np.split(rows, np.cumsum([*map(len, experiments)])[:-1])
 
 
 def _squared_errors(model: Model, experiments: list[Rows]) -> Float[np.ndarray, " starts"]:

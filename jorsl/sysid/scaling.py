@@ -39,11 +39,13 @@ class Scaling:
     def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.centre), np.array(self.spread)
 
+    @np.errstate(over="ignore")
     def scaled(self, rows: Rows) -> Rows:
         """Rows of inputs, or of inputs and outputs, in scaled units."""
         (centre, spread), count = self._arrays, rows.shape[1]
         return (rows - centre[:count]) / spread[:count]
 
+    @np.errstate(over="ignore")
     def unscaled(self, y: Rows, *, centred: bool = True) -> Rows:
         """Rows of scaled outputs in physical units; errors and deviations are not `centred`."""
         centre, spread = self._arrays
@@ -100,9 +102,11 @@ def is_tame(column: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     return (column >= low - WILD * (high - low)) & (column <= high + WILD * (high - low))
 
 
-def without_wild(rows: Rows) -> Rows:
-    """`rows` with NaN for each value that is not tame."""
-    return np.where(np.column_stack([is_tame(column) for column in rows.T]), rows, np.nan)
+def without_wild(experiments: list[Rows]) -> list[Rows]:
+    """The experiments, with NaN for each value that is not tame among them all."""
+    rows = np.concatenate(experiments)
+    rows[~np.column_stack([is_tame(column) for column in rows.T])] = np.nan
+    return np.split(rows, np.cumsum([*map(len, experiments)])[:-1])
 
 
 def _ranges(label: str, pairs: Any) -> Float[np.ndarray, "channels 2"]:

@@ -37,7 +37,7 @@ def validate(model: Model, u: Any, y: Any) -> Report:
     records = records_for(model, u, y)
     check_length(records, model.warm_up + 3, f"validating with {model.lags}")
     given = [rows for rows in records.experiments if len(rows) > model.warm_up]
-    experiments = np.split(without_wild(np.concatenate(given)), np.cumsum([len(rows) for rows in given])[:-1])
+    experiments = without_wild(given)
     rows, inputs = np.concatenate(experiments), len(model.inputs)
     linear, optimism = _linear_baseline(model, experiments)
 
