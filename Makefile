@@ -11,7 +11,7 @@ test: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --records "$(RECORDS)"
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --records="$(RECORDS)"
 
 check-install:
 	PYTHON="$(PYTHON)" sh tests/check_install.sh
