@@ -1,6 +1,5 @@
 """A progress bar that stays out of the way of short jobs and of log files."""
 
-import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -14,12 +13,13 @@ PATIENCE = 2.0
 def progress_bar(total: int, wanted: bool | None, label: str = "") -> Iterator[Callable[[int], None]]:
     """Gives a function to call with the number of steps done. With `wanted=None`, it decides by itself."""
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    began, bar = math.inf, None
+    began, bar, reported = 0.0, None, False
 
     def show(done: int) -> None:
-        nonlocal bar, began
+        nonlocal bar, began, reported
         # The clock starts with the first result, since compiling says nothing of how long the rest will take.
-        began = min(began, time.monotonic()) if done else began
+        began = began if reported else time.monotonic()
+        reported = done > 0
         if bar is not None:
             bar.update(done - bar.n)
         elif wanted or (
