@@ -103,7 +103,7 @@ def _init(
     inputs, outputs, dtype = jnp.shape(x)[-1], jnp.shape(y)[-1], jnp.result_type(x, y, float)
     used, sizes = (inputs, *widths, outputs), (inputs, *capacities, outputs)
     # Column 0 is the bias, as in the paper.
-    places = [np.indices((units, sources + 1), np.int32) for sources, units in itertools.pairwise(sizes)]
+    places = [jnp.indices((units, sources + 1), jnp.int32) for sources, units in itertools.pairwise(sizes)]
     layers = []
     for depth, drawn in enumerate(_uniform_by_place(key, places)):
         unit, source = places[depth]
@@ -120,11 +120,12 @@ def _uniform_by_place(
 
     def draw(place: Int[Array, "3"]) -> Array:
         own_key, _ = jax.lax.scan(lambda key, index: (jax.random.fold_in(key, index), None), key, place)
-        return jax.random.uniform(own_key, (), jnp.float32, -INITIAL_RANGE, INITIAL_RANGE)
+        # One rounding, so that the weights do not depend on how the compiler fuses this.
+        return (jax.random.uniform(own_key, (), jnp.float32) - 0.5) * (2 * INITIAL_RANGE)
 
     # One flat draw for all layers: a generator for each layer, over two short axes, takes seconds to compile.
     sizes = [math.prod(jnp.shape(grid)[1:]) for grid in places]
-    depth = np.repeat(np.arange(len(places), dtype=np.int32), sizes)
+    depth = jnp.concatenate([jnp.full(size, depth, jnp.int32) for depth, size in enumerate(sizes)])
     drawn = jax.vmap(draw, 1)(
         jnp.vstack([depth, jnp.hstack([jnp.reshape(grid, (2, -1)) for grid in places])])
     )

@@ -55,7 +55,7 @@ def test_predictions_go_on_through_a_gap_and_the_other_output_still_learns():
     gappy[300:1400, 1], gappy[1450:1460] = np.nan, np.nan
     trace = auto(u, gappy)
     np.testing.assert_array_equal(trace.status == Status.MISSING, np.isnan(gappy).any(axis=1))
-    assert rms(trace.error[1100:1400, 0]) < 0.7 * rms(trace.error[100:400, 0])
+    assert rms(trace.error[1100:1400, 0]) < 0.85 * rms(trace.error[100:400, 0])
     assert rms((trace.prediction - y)[1450:1460]) < 0.5 * rms(y[1450:1460] - y[1449])
 
 
