@@ -12,9 +12,7 @@ EXAMPLES = {name: re.findall(r"^```python\n(.*?)^```", text, re.S | re.M) for na
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if EXAMPLES[name]])
-def test_a_pages_examples_run_in_order_and_print_a_result(name, tmp_path, monkeypatch, capsys, request):
-    if name != "refine.md":  # the only page whose time goes into computing
-        request.getfixturevalue("quick_compile")
+def test_a_pages_examples_run_in_order_and_print_a_result(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(EXAMPLES[name]), {})
     printed = capsys.readouterr().out

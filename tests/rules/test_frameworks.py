@@ -10,8 +10,6 @@ from flax import nnx
 import jorsl
 from tests.data import rms, siso
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 X = np.random.default_rng(0).uniform(-1, 1, (400, 4, 2)).astype("float32")
 Y = np.sin(2 * X[..., :1]) * 0.5 + 0.3 * X[..., 1:]
 
