@@ -79,9 +79,8 @@ def scale_by_optimal_rate(*, longest: Setting | None = 4.0) -> optax.GradientTra
     Args:
         longest: η* has no bound when d barely changes ŷ, as Adam's direction often does, and long steps diverge.
             Once a step would be this many times as long as that of `optimal_rate()`, d is no longer trusted:
-            from then on, any step that would be k times as long is made k times shorter instead. With one
-            output, that is `optimal_rate()`'s step projected on d. It costs a `vjp` and a second `jvp`;
-            `None` is equation (7) to the letter.
+            from then on, the step is that of `optimal_rate()` projected on d. It costs a `vjp` and a second
+            `jvp`; `None` is equation (7) to the letter.
 
     >>> papers_rule = optax.chain(recursive_gradient(0.5), optax.scale(-1), scale_by_optimal_rate(longest=None))
     >>> adam_without_a_rate = optax.chain(optax.adam(1.0), scale_by_optimal_rate())
@@ -142,10 +141,10 @@ def _scale(
         return scaled(rate, updates), state._replace(rate=rate)
     error, pull_back = jax.vjp(residual_fn, params)
     (gradient,) = pull_back(error)
-    plain = _squared_length(optimal_step_size(residual_fn, params, gradient), gradient)
-    wanted = _squared_length(rate, updates)
-    distrusted = state.distrusted | (wanted > scaled(longest**2, plain))
-    rate = jnp.where(distrusted & (wanted > plain), rate * safe_ratio(plain, wanted), rate)
+    plain = optimal_step_size(residual_fn, params, gradient)
+    too_long = _squared_length(rate, updates) > _squared_length(scaled(longest, plain), gradient)
+    distrusted = state.distrusted | too_long
+    rate = jnp.where(distrusted, plain * safe_ratio(inner(gradient, updates), inner(updates, updates)), rate)
     return scaled(rate, updates), OptimalRateState(rate, distrusted=distrusted)
 
 

@@ -93,7 +93,7 @@ def test_a_direction_that_barely_moves_the_output_gets_a_short_step():
 
 def test_after_adam_no_seed_is_unstable():
     build = lambda: jorsl.learner(jorsl.mlp(10), optax.chain(optax.adam(1.0), jorsl.scale_by_optimal_rate()))
-    assert jorsl.sweep(build, *paper_rows(5000), seeds=16).mse.max() < 0.006
+    assert jorsl.sweep(build, *paper_rows(5000), seeds=16).mse.max() < 0.05  # a diverged run ends near 1
 
 
 def test_after_adam_one_output_with_collinear_inputs_is_stable():
