@@ -143,7 +143,7 @@ def _scale(
     (gradient,) = pull_back(error)
     plain = optimal_step_size(residual_fn, params, gradient)
     too_long = _squared_length(rate, updates) > _squared_length(scaled(longest, plain), gradient)
-    distrusted = state.distrusted | too_long
+    distrusted = too_long if state.distrusted is None else state.distrusted | too_long
     rate = jnp.where(distrusted, plain * safe_ratio(inner(gradient, updates), inner(updates, updates)), rate)
     return scaled(rate, updates), OptimalRateState(rate, distrusted=distrusted)
 
