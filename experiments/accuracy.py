@@ -12,7 +12,7 @@ import records
 from records import NAMES, geometric_mean, identified, print_header, print_row, score, tuned_rls
 
 import jorsl
-from jorsl.plot import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, legend_above, new_figure
+from jorsl.plot.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, legend_above, new_figure
 
 WIDE = ("ph", "steam_generator", "steering_mirror", "tclab", "winding")
 TUNED = {

@@ -8,7 +8,7 @@ import optax
 
 import jorsl
 from jorsl.paper.runs import records
-from jorsl.plot import BLUE, GREY, RED, legend_above, new_figure
+from jorsl.plot.style import BLUE, GREY, RED, legend_above, new_figure
 
 SEEDS = 32
 X, Y = records(SEEDS)

@@ -6,24 +6,24 @@ from types import ModuleType
 from jorsl import plants
 from jorsl.files.models import load, save
 from jorsl.files.read import read
+from jorsl.model.identify import identify, update
+from jorsl.model.model import Model
+from jorsl.model.simulate import forecast, predict, simulate
 from jorsl.networks import Network, mlp
 from jorsl.online.ensemble import ensemble
 from jorsl.online.learner import Learner, Status, Trace, learner
 from jorsl.online.run import run, running_mse
-from jorsl.online.sweep import sweep
+from jorsl.records.lags import Lags
+from jorsl.records.scaling import Scaling
+from jorsl.refining.refine import refine
 from jorsl.rules.forgetting import adaptive_forgetting, startup_forgetting, variable_forgetting
 from jorsl.rules.gauss_newton import gauss_newton
 from jorsl.rules.gradient import recursive_gradient
 from jorsl.rules.optimal_rate import optimal_rate, scale_by_optimal_rate
 from jorsl.rules.schedules import inverse_time_decay
-from jorsl.sysid.identify import identify, update
-from jorsl.sysid.lags import Lags
-from jorsl.sysid.model import Model
-from jorsl.sysid.refine import refine
-from jorsl.sysid.report import Report
-from jorsl.sysid.scaling import Scaling
-from jorsl.sysid.simulate import forecast, predict, simulate
-from jorsl.sysid.validate import validate
+from jorsl.sweeps.sweep import sweep
+from jorsl.validation.report import Report
+from jorsl.validation.validate import validate
 
 __version__ = "0.1.0"
 __all__ = [

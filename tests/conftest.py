@@ -1,8 +1,18 @@
+import os
 from pathlib import Path
 
 import hypothesis
 import jax
 import pytest
+
+# Workers, notebooks and the commands that tests start all compile the same programs, and share them here.
+CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".jax_cache"),
+    "jax_persistent_cache_min_compile_time_secs": 0.0,
+}
+for name, value in CACHE.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None

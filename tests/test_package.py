@@ -1,11 +1,14 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import jorsl
 
-LAYERS = ["networks", "rules", "online", "sysid", "plants", "files", "plot", "paper", "cli", "__main__"]
+LAYERS = """
+networks rules xla online display sweeps plants records model refining validation files plot paper cli __main__
+""".split()  # noqa: SIM905
 UNTOUCHED = """
 import os, sys, jax
 before = dict(jax.config.values), dict(os.environ)
@@ -32,3 +35,12 @@ def test_imports_run_one_way():
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), (
                     f"{path} imports {node.module}"
                 )
+
+
+def test_only_xla_leans_on_what_jax_may_change():
+    unstable = re.compile(
+        r"jax\.(_src|experimental|extend|interpreters|core\.(?!Tracer))|jaxlib|compiler_options"
+    )
+    package = Path(jorsl.__file__).parent
+    outside = set(package.rglob("*.py")) - set(package.glob("xla/*.py"))
+    assert [path for path in outside if unstable.search(path.read_text(encoding="utf-8"))] == []

@@ -9,8 +9,8 @@ from typing import NoReturn
 import jorsl
 from jorsl.cli import commands
 from jorsl.cli.stream import stream
-from jorsl.sysid.lags import Lags, as_lags
-from jorsl.sysid.presets import PRESETS
+from jorsl.model.presets import PRESETS
+from jorsl.records.lags import Lags, as_lags
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,13 +62,19 @@ def parser() -> argparse.ArgumentParser:
     _add_record(validate, "by default, those that the model learned")
     validate.add_argument("--out", type=Path, metavar="DIR", help="a folder for validation.png")
 
-    live = command(stream, "tail -f log.csv | jorsl stream run/model.npz")
+    live = command(stream, "tail -n +1 -f new.csv | jorsl stream run/model.npz")
     live.add_argument("model", type=Path, metavar="MODEL", help="a model.npz, which the checkpoints replace")
     live.add_argument(
         "--save", type=Path, metavar="PATH", help="write the checkpoints here, and leave MODEL as it is"
     )
     live.add_argument(
         "--every", type=float, default=2.0, metavar="SECONDS", help="between checkpoints (default: 2)"
+    )
+
+    _add_columns(live, "reading the rows", "by default, the model's own").add_argument(
+        "--trust-order",
+        action="store_true",
+        help="go on even if the first rows fit far better in another order",
     )
 
     reproduce = command(commands.reproduce, "jorsl reproduce --out figures")
@@ -83,16 +89,21 @@ def _add_record(command: argparse.ArgumentParser, default: str) -> None:
     command.add_argument(
         "file", type=Path, metavar="FILE", help="a CSV, TSV, whitespace, .xlsx, .mat, .npy or .npz file"
     )
-    group = command.add_argument_group("reading FILE", f"Columns go by name or by number from 1; {default}.")
+    group = _add_columns(command, "reading FILE", default)
+    group.add_argument("--sheet", help="the sheet of a workbook, by name or number")
+
+
+def _add_columns(command: argparse.ArgumentParser, title: str, default: str) -> "argparse._ArgumentGroup":
+    group = command.add_argument_group(title, f"Columns go by name or by number from 1; {default}.")
     group.add_argument(
         "--inputs", type=_columns, metavar="A,B", help="the input columns, or none for a time series"
     )
     group.add_argument("--outputs", type=_columns, metavar="C,D", help="the output columns")
-    group.add_argument("--encoding", help="of a text file that is not Unicode or cp1252")
+    group.add_argument("--encoding", help="of text that is not Unicode or cp1252")
     group.add_argument(
         "--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark, where 1,234 is ambiguous"
     )
-    group.add_argument("--sheet", help="the sheet of a workbook, by name or number")
+    return group
 
 
 def _columns(text: str) -> list[str]:

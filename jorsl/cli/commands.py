@@ -9,15 +9,16 @@ import numpy as np
 
 import jorsl
 from jorsl.cli.output import print_json, say
+from jorsl.display.tables import as_text, printable
 from jorsl.files.atomic import replacing
 from jorsl.files.predictions import write_predictions
+from jorsl.model.identify import PlantTrace
+from jorsl.model.model import Model
 from jorsl.online.learner import Status
-from jorsl.sysid.identify import PlantTrace
-from jorsl.sysid.model import Model
-from jorsl.sysid.records import Rows
-from jorsl.sysid.scaling import without_wild
-from jorsl.sysid.tables import as_text, printable
-from jorsl.sysid.validate import last_values, score
+from jorsl.records.columns import Rows
+from jorsl.records.gaps import last_values
+from jorsl.records.scaling import without_wild
+from jorsl.validation.validate import score
 
 
 def identify(arguments: Namespace) -> None:

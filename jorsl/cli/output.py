@@ -5,7 +5,7 @@ import math
 import sys
 from typing import Any
 
-from jorsl.sysid.tables import printable
+from jorsl.display.tables import printable
 
 
 def say(message: str) -> None:

@@ -50,6 +50,12 @@ def lasting_name(table: Table, place: int) -> str:
     return name if table.names.count(name) == 1 else place_name(place)
 
 
+def column_number(name: str) -> int | None:
+    """The number from 1 that "3" or "column 3" stands for."""
+    number = re.fullmatch(r"(?:column )?(\d+)", _folded(name))
+    return int(number[1]) if number else None
+
+
 def find_clock(table: Table, signals: list[int]) -> int | None:
     """The place of the column, other than `signals`, that tells the time of each row."""
     named = [place for place, name in enumerate(table.names) if _CLOCK.fullmatch(_without_unit(name))]
@@ -86,10 +92,10 @@ def _find(table: Table, wanted: str | int) -> list[int]:
             if matches:
                 numbers = " and ".join(str(places[0] + 1) for places in matches)
                 raise _error(table, f"{wanted!r} matches columns {numbers}; give the full name or the number")
-    number = re.fullmatch(r"(?:column )?(\d+)", _folded(str(wanted)))
-    if not number or not 1 <= int(number[1]) <= len(table.names):
+    number = column_number(str(wanted))
+    if not number or number > len(table.names):
         raise _error(table, f"no column {wanted!r}; give a name, or a number from 1 to {len(table.names)}")
-    return [int(number[1]) - 1]
+    return [number - 1]
 
 
 def _signal(name: str, letter: str) -> re.Match[str] | None:

@@ -12,15 +12,15 @@ import jax
 import numpy as np
 
 from jorsl.files.atomic import replacing
+from jorsl.model.engine import engine_for
+from jorsl.model.identify import check_model, check_scaling
+from jorsl.model.model import Model
+from jorsl.model.recipes import Recipe, build
+from jorsl.model.stream import StreamState
 from jorsl.online.learner import Learner
-from jorsl.sysid.engine import engine_for
-from jorsl.sysid.identify import check_model, check_scaling
-from jorsl.sysid.lags import Lags, lay_out
-from jorsl.sysid.limits import MAX_CHANNELS, MAX_HEADER_BYTES, MAX_STATE_BYTES, check_limit
-from jorsl.sysid.model import Model
-from jorsl.sysid.recipes import Recipe, build
-from jorsl.sysid.scaling import Scaling
-from jorsl.sysid.stream import StreamState
+from jorsl.records.lags import Lags, regressors_of
+from jorsl.records.limits import MAX_CHANNELS, MAX_HEADER_BYTES, MAX_STATE_BYTES, check_limit
+from jorsl.records.scaling import Scaling
 
 FORMAT, VERSION = "jorsl-model", 1
 _DAMAGE = (
@@ -90,18 +90,18 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
     )
     lags, scaling = Lags(**header["lags"]), Scaling(**header["scaling"])
     check_scaling(scaling, len(inputs), len(outputs))
-    layout = lay_out(lags, len(inputs), len(outputs))
+    regressors = regressors_of(lags, len(inputs), len(outputs))
 
     recipe = None if header["recipe"] is None else Recipe.from_json(header["recipe"])
     if recipe is not None:
         if learner is not None:
             raise ValueError("this model holds its own learner; load it without learner=")
-        learner = build(recipe, layout)
+        learner = build(recipe, regressors)
     elif learner is None:
         raise ValueError(
             "this model was made with a custom learner; pass the same one as load(path, learner=...)"
         )
-    engine = engine_for(learner, layout)
+    engine = engine_for(learner, regressors)
 
     wanted = _by_name(engine.template)
     cause = "the file is damaged" if recipe else "pass the learner that the model was made with"
@@ -125,8 +125,8 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
     header = None
     if "header.npy" in archive.namelist() and archive.getinfo("header.npy").file_size <= MAX_HEADER_BYTES:
         try:
-            header = json.loads(str(_read_array(archive, "header")))
-        except json.JSONDecodeError:
+            header = json.loads(_read_array(archive, "header").item())
+        except (ValueError, TypeError):
             header = None
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError("this is not a jorsl model, as it has no jorsl header")
@@ -143,7 +143,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(entry) as member:
         # NumPy allocates what an array's own header claims, so that is checked first.
         if np.lib.format.read_magic(member) != (1, 0):
-            raise EOFError(f"{name} has an unknown layout")
+            raise EOFError(f"{name} has an unknown format")
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
         if math.prod(shape) * dtype.itemsize > entry.file_size:
             raise EOFError(f"{name} is shorter than its shape {shape}")

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jorsl.files.atomic import replacing
+from jorsl.model.identify import PlantTrace
 from jorsl.online.learner import Status
-from jorsl.sysid.identify import PlantTrace
-from jorsl.sysid.records import Rows
+from jorsl.records.columns import Rows
 
 
 def write_predictions(path: str | os.PathLike[str], names: Sequence[str], y: Rows, trace: PlantTrace) -> None:

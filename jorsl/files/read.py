@@ -11,7 +11,7 @@ from jorsl.files.columns import Choice, choose, find_clock, lasting_name
 from jorsl.files.sampling import uneven_sampling
 from jorsl.files.table import Column
 from jorsl.files.text import read_text
-from jorsl.sysid.signals import Signals
+from jorsl.records.signals import Signals
 
 
 def read(

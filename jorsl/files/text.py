@@ -30,7 +30,7 @@ def parse_line(line: str) -> list[str]:
     >>> parse_line("1,5; 2,5"), parse_line("1,,3"), parse_line("# warming up")
     (['1,5', '2,5'], ['1', '', '3'], [])
     """
-    line = line.lstrip("\ufeff").rstrip("\r\n")
+    line = _cleaned(line)[0].rstrip("\r\n")
     if not line.strip() or _COMMENT.match(line):
         return []
     return _split(line, _separator_of(line))
@@ -58,13 +58,21 @@ def read_text(data: bytes, encoding: str | None, decimal: str | None) -> Table:
     return table
 
 
-def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page had to be guessed."""
-    encoding = encoding or next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
+def decoding(start: bytes, encoding: str | None) -> tuple[str, str]:
+    """The codec and error handler for text that begins so. Bytes that are not UTF-8 are left to `_as_cp1252`."""
+    encoding = encoding or next((name for name, marks in _MARKS.items() if start.startswith(marks)), None)
     try:
-        text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
+        b" ".decode(encoding or "utf-8", "ignore")
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}; give one such as utf-8, cp1252 or gbk") from None
+    return (encoding, "strict") if encoding else ("utf-8", "surrogateescape")
+
+
+def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page had to be guessed."""
+    encoding, errors = decoding(data, encoding)
+    try:
+        text = data.decode(encoding, errors)
     except UnicodeError as error:
         raise ValueError(f"not {encoding} text ({error}); set encoding to the one it was saved in") from None
     # Loggers pad with NUL after a power cut, so a few, or a run at the end, do not make a file binary.
@@ -74,6 +82,10 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
             "expected text, .xlsx, .mat, .npy or .npz but found other binary data; "
             "export it as CSV, or set encoding if it is UTF-16 text"
         )
+    return _cleaned(text)
+
+
+def _cleaned(text: str) -> tuple[str, bool]:
     # Numbers are the same in every code page, so a wrong guess can spoil only names.
     text, guesses = (text, 0) if text.isascii() else re.subn("[\udc80-\udcff]+", _as_cp1252, text)
     return text.lstrip("\ufeff").replace("\0", ""), guesses > 0

@@ -14,6 +14,7 @@ from jorsl.online.settings import over_stack, stack_alike
 from jorsl.rules.contract import Setting, check_range
 from jorsl.rules.gauss_newton import without_gain_matrices
 
+MEMORY, SHARPNESS = (7.0, 80.0), (2.0, 8.0)
 WORST_ERROR = 1e4
 """A squared error counts as at most this multiple of the best member's, so that a failure is soon forgotten."""
 NEGLIGIBLE = 1e-4
@@ -43,8 +44,8 @@ class EnsembleState(NamedTuple):
 def ensemble(
     learners: Sequence[Learner],
     *,
-    memory: Sequence[Setting] = (7.0, 80.0),
-    sharpness: Sequence[Setting] = (2.0, 8.0),
+    memory: Sequence[Setting] = MEMORY,
+    sharpness: Sequence[Setting] = SHARPNESS,
 ) -> Learner:
     """A learner that predicts the weighted mean of its members, which all learn from every sample.
 

@@ -57,7 +57,7 @@ class LearnerState(NamedTuple):
     opt_state: optax.OptState
 
 
-def learner(network: Network, optimizer: optax.GradientTransformation) -> Learner:
+def learner(network: Network, optimizer: optax.GradientTransformation | optax.MultiSteps) -> Learner:
     """Trains `network` on ½ eᵀe, one sample at a time, with any optax `optimizer`.
 
     The optimiser is offered `residual_fn`, and the `value`, `grad` and `value_fn` that optax's own ask for.
@@ -74,6 +74,9 @@ def learner(network: Network, optimizer: optax.GradientTransformation) -> Learne
         raise TypeError(
             f"network must be a jorsl.Network, such as jorsl.mlp(10), got {type(network).__name__}"
         )
+    if isinstance(optimizer, optax.MultiSteps):
+        # Its own `gradient_transformation` would drop `residual_fn`.
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
             f"optimizer must be an optax transformation, such as jorsl.optimal_rate(), got {type(optimizer).__name__}"

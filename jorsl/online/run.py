@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jorsl.online.kernel import as_one_kernel
 from jorsl.online.learner import Learner, Trace
 from jorsl.online.settings import Structure, split
+from jorsl.xla import as_one_kernel
 
 
 def run(

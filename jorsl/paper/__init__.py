@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from jorsl.display import tables
 from jorsl.files.atomic import replacing
 from jorsl.paper import figures, runs
 from jorsl.paper.runs import Comparison
-from jorsl.sysid import tables
 
 __all__ = ["Reproduction", "reproduce"]
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from jorsl.paper.runs import NOISE, STEPS, STRIDE, Comparison
-from jorsl.plot import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, legend_above, new_figure
+from jorsl.plot.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, legend_above, new_figure
 
 SHOWN = 1500
 """Figure 5 shows six periods; over all twenty, its curves could not be told apart."""

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 
 from jorsl.networks import INITIAL_RANGE, Network, mlp
 from jorsl.online.learner import Learner, learner
-from jorsl.online.sweep import sweep
 from jorsl.plants import sha_bajic
 from jorsl.rules.forgetting import variable_forgetting
 from jorsl.rules.optimal_rate import optimal_rate
 from jorsl.rules.schedules import inverse_time_decay
+from jorsl.sweeps.sweep import sweep
 
 STEPS, NOISE, TAU = 5000, 1e-3, 100.0
 STRIDE = 10

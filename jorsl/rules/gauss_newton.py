@@ -206,5 +206,5 @@ def _noise_level_of_each_entry(residual: PyTree) -> Int[np.ndarray, " entries"]:
 
 
 def _per_weight(values: PyTree, params: Params) -> Vector:
-    spread = lambda value, leaf: jnp.broadcast_to(jnp.asarray(value, scalar_dtype(params)), jnp.shape(leaf))
-    return ravel_pytree(jax.tree.map(spread, jax.tree.broadcast(values, params), params))[0]
+    fill = lambda value, leaf: jnp.broadcast_to(jnp.asarray(value, scalar_dtype(params)), jnp.shape(leaf))
+    return ravel_pytree(jax.tree.map(fill, jax.tree.broadcast(values, params), params))[0]

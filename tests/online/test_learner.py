@@ -84,6 +84,17 @@ def test_optax_rules_that_need_the_loss_get_it(rule):
     assert not trace.status.any() and np.mean(trace.error[100:] ** 2) < 0.01
 
 
+def test_multi_steps_moves_every_other_sample_and_hands_on_the_residual():
+    x, y = paper_rows(2)
+    network = jorsl.mlp(3)
+    learner = jorsl.learner(network, optax.MultiSteps(jorsl.optimal_rate(), 2))
+    start = learner.init(jax.random.key(0), x[0], y[0])
+    assert_trees_close(jorsl.run(learner, start, x[:1], y[:1])[0].params, start.params, atol=0)
+    twice = jorsl.run(learner, start, x[jnp.array([0, 0])], y[jnp.array([0, 0])])[0]
+    once = run_from_seed(jorsl.learner(network, jorsl.optimal_rate()), x[:1], y[:1])[0]
+    assert_trees_close(twice.params, once.params, atol=1e-12)
+
+
 def test_a_second_call_does_not_trace_even_with_other_settings():
     calls, network, (x, y) = [], jorsl.mlp(3), paper_rows(20)
     counted = network._replace(apply=lambda params, x: calls.append(1) or network.apply(params, x))

@@ -1,0 +1,1 @@
+"""What a user sees of any layer: tables and progress bars."""

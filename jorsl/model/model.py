@@ -1,0 +1,76 @@
+"""An identified plant."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jorsl.display import tables
+from jorsl.model.engine import Engine, Packed
+from jorsl.model.recipes import Recipe
+from jorsl.model.stream import StreamState
+from jorsl.online.learner import Learner
+from jorsl.records.columns import Names
+from jorsl.records.lags import Lags
+from jorsl.records.scaling import Scaling
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """What `identify` has learned, and where its stream stands. It never changes; `update` gives a new one."""
+
+    inputs: Names
+    outputs: Names
+    lags: Lags
+    scaling: Scaling
+    recipe: Recipe | None
+    """How to build the learner again, or None for a custom one."""
+    samples: int
+    """The number of rows seen."""
+    notes: tuple[str, ...]
+    """What was decided on the user's behalf."""
+    engine: Engine
+    packed: Packed
+
+    @property
+    def learner(self) -> Learner:
+        return self.engine.learner
+
+    @functools.cached_property
+    def state(self) -> StreamState:
+        """Read-only NumPy arrays in scaled units; `state.learner` is the learner's own state."""
+        return self.engine.unpack(self.packed)
+
+    @property
+    def warm_up(self) -> int:
+        """How many rows must pass before the first prediction."""
+        return self.engine.regressors.depth
+
+    def _facts(self) -> list[tuple[str, str]]:
+        variance, scored = self.state.variance, self.state.errors > 0
+        errors = np.where(scored, np.sqrt(variance) * self.scaling.spread[len(self.inputs) :], np.nan)
+        return [
+            ("inputs", ", ".join(self.inputs) or "none"),
+            ("outputs", ", ".join(self.outputs)),
+            ("lags", str(self.lags)),
+            ("learner", _describe(self.recipe)),
+            ("samples", f"{self.samples:,}"),
+            ("recent one-step RMSE", ", ".join(f"{error:.3g}" for error in errors)),
+            *(("note", note) for note in self.notes),
+        ]
+
+    def __repr__(self) -> str:
+        return "jorsl.Model\n" + tables.as_text(
+            [("  " + key, value) for key, value in self._facts()], labels=2
+        )
+
+    def _repr_html_(self) -> str:
+        return "<b>jorsl.Model</b>" + tables.as_html(self._facts(), header=False)
+
+
+def _describe(recipe: Recipe | None) -> str:
+    if recipe is None:
+        return "custom"
+    shape = lambda widths: f"{'+'.join(map(str, widths))}-unit network" if widths else "linear"
+    kinds = [f"{shape(member.widths)} ({member.rule})" for member in recipe.members]
+    return ", ".join(f"{kinds.count(kind)} × {kind}" for kind in dict.fromkeys(kinds))

@@ -1,0 +1,38 @@
+"""The figure of an online pass."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jorsl.model.identify import PlantTrace
+from jorsl.online.learner import Status, Trace
+from jorsl.plot.style import BLUE, GREY, RED, against, axes_grid, finished, thinned
+from jorsl.records.columns import as_columns
+
+
+def trace(trace: PlantTrace | Trace, *, axes: Any = None) -> Figure:
+    """Each output against its prediction, and the error in its 95 % band. `axes` is (outputs, 2)."""
+    if isinstance(trace, list):
+        raise TypeError("plot.trace takes one trace; for a list of experiments, draw each in turn")
+    prediction, names, _ = as_columns(trace.prediction, "y")
+    flagged = np.asarray(trace.status) == Status.OUTLIER
+    error = np.where(flagged[:, None], np.nan, trace.error)
+    figure, grid = axes_grid(axes, len(names), 2)
+    for k, (signal, residual) in enumerate(grid):
+        against(signal, prediction[:, k] + error[:, k], prediction[:, k], names[k], "one-step prediction")
+        residual.plot(*thinned(error[:, k]), color=GREY, linewidth=0.6, label="error")
+        if isinstance(trace, PlantTrace):
+            t, band = thinned(1.96 * trace.std[:, k])
+            residual.fill_between(
+                t, -band, band, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label="95 % band"
+            )
+        if flagged.any():
+            residual.plot(
+                np.flatnonzero(flagged), np.zeros(flagged.sum()), "x", color=RED, zorder=4, label="outlier"
+            )
+        # The first errors, made before anything was learned, would flatten the rest.
+        if settled := np.nan_to_num(np.abs(error[len(error) // 10 :, k])).max(initial=0):
+            residual.set_ylim(-1.3 * settled, 1.3 * settled)
+        residual.set_ylabel("error")
+    return finished(figure, grid, ("sample", "sample"))

@@ -1,0 +1,1 @@
+"""A user's data: named signals, checks, lags and scaling."""

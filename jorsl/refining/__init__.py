@@ -1,0 +1,1 @@
+"""Fitting a stored record for free run."""

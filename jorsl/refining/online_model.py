@@ -1,0 +1,92 @@
+"""From fitted weights to an ordinary model, whose online learning goes on from them."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jorsl.model.engine import engine_for
+from jorsl.model.model import Model
+from jorsl.model.recipes import Recipe, build
+from jorsl.networks import Weights
+from jorsl.online.learner import LearnerState
+from jorsl.refining.marquardt import noise_level
+from jorsl.refining.regression import Regression
+from jorsl.refining.search import Search
+from jorsl.refining.sensitivity import BLOCK, Vector
+from jorsl.refining.simulators import Fitted, Simulator
+from jorsl.rules.gauss_newton import without_gain_matrices
+
+SHORTEST_MEMORY = 1000
+TINY = 1e-20
+"""The least noise variance, in scaled units, so that an exact fit leaves a covariance that is finite."""
+
+
+def to_online_model(model: Model, fitted: Fitted, search: Search) -> Model:
+    """`model`, with the fitted members in place of its own and its stream where it stood."""
+    simulator, regression, regressors = fitted.simulator, search.regression, model.engine.regressors
+    # The members remember about as many rows as the record had, and keep equal shares of the mean.
+    member = simulator.member._replace(forgetting=1 - 1 / max(len(regression.x), SHORTEST_MEMORY))
+    recipe = Recipe((member,) * len(fitted.weights), sharpness=(0.0, 0.0))
+    engine = engine_for(build(recipe, regressors), regressors)
+
+    runs = regression.draw(search.rng, max(8 * BLOCK // regressors.outputs, 256), 512)
+    each = [_posterior(fitted, weights, runs, len(regression.x)) for weights in fitted.weights]
+    own, root, noise = map(np.array, zip(*each, strict=True))
+    unwhitened = jax.jit(jax.vmap(jax.vmap(partial(_unwhitened, simulator)), (0, 0, None)))
+    params, covariance = unwhitened(own, root, simulator.whitening.unit)
+
+    def filled(state: PyTree) -> LearnerState:
+        rule = state.opt_state._replace(
+            covariance=covariance,
+            variances=np.diagonal(covariance, axis1=-2, axis2=-1),
+            noise=np.broadcast_to(noise[..., None], (*noise.shape, state.opt_state.noise.shape[-1])),
+            samples=np.full_like(state.opt_state.samples, member.noise_memory),
+        )
+        return jax.tree.map(lambda new, old: np.reshape(new, old.shape), LearnerState(params, rule), state)
+
+    state: PyTree = engine.unpack(engine.start(0)).learner
+    if isinstance(state, LearnerState):
+        state = filled(state)
+    else:
+        members = (filled(state.members[0]),)
+        reach = np.abs(np.nan_to_num(regression.y)).max(axis=0)
+        state = state._replace(members=members, fresh=without_gain_matrices(members), reach=reach)
+    packed = engine.pack(model.state._replace(learner=state, variance=noise.mean(axis=0)))
+    return dataclasses.replace(model, recipe=recipe, engine=engine, packed=packed)
+
+
+def _posterior(
+    fitted: Fitted, weights: Vector, runs: Regression, rows: int
+) -> tuple[
+    Float[np.ndarray, "outputs own"], Float[np.ndarray, "outputs own own"], Float[np.ndarray, " outputs"]
+]:
+    """For each output: its weights, a root of their covariance after that many rows, and its noise variance.
+
+    Both the free run and the one-step errors count as evidence. With the second alone, the next rows would
+    move the weights in just those directions that matter little one step ahead and much in a free run.
+    """
+    run, outputs = fitted.simulator.run, runs.y.shape[1]
+    own, one_step = weights.reshape(outputs, -1), runs._replace(age=np.zeros_like(runs.age))
+    information = np.array([np.diag(precision) for precision in fitted.precision.reshape(own.shape)])
+    for regression in (runs, one_step):
+        errors = run.errors(weights, regression)
+        jacobian = np.clip(np.nan_to_num(run.jacobian(weights, regression)), -1e8, 1e8)
+        for total, part in zip(information, np.split(jacobian, outputs, axis=1), strict=True):
+            total += part.T @ part * rows / len(regression.x) / (noise_level(errors) + TINY)
+    values, vectors = np.linalg.eigh(information)
+    root = vectors / np.sqrt(np.maximum(values, 1e-14 * values[:, -1:]))[:, None, :]
+    noise = np.sum(errors**2, axis=0) / np.maximum(np.isfinite(runs.y).sum(axis=0), 1) + TINY
+    return own, root, noise
+
+
+def _unwhitened(
+    simulator: Simulator, own: Float[Array, " own"], root: Float[Array, "own own"], unit: Float[Array, ""]
+) -> tuple[Weights, Float[Array, "own own"]]:
+    """One output's weights and their covariance, as the member holds them."""
+    root = jax.vmap(lambda column: ravel_pytree(simulator.unwhitened(column, unit))[0], 1, 1)(root)
+    covariance = root @ root.T
+    return simulator.unwhitened(own, unit), (covariance + covariance.T) / 2

@@ -1,0 +1,134 @@
+"""How much work a fit for free run gets, and in what order. Counts decide, never the clock."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jorsl.records.lags import Regressors
+from jorsl.records.limits import check_limit
+from jorsl.refining.marquardt import Iterate, Prior, descend
+from jorsl.refining.regression import Regression
+from jorsl.refining.sensitivity import BLOCK, FreeRun, Vector, memory_of
+
+MAX_WEIGHTS = 3_000
+MAX_ENTRIES = 40_000_000
+"""Of the Jacobian, which is the largest array: 320 MB."""
+MAX_ROWS = 48 * BLOCK
+"""In one step."""
+MAX_STARTS = 16
+WORK = (3e11, 2e8, 4e12)
+"""Operations for all starts together: the least, the number for each row of the record, and the most."""
+STEPS_A_DRAW = 5
+HELD_OUT = 0.2
+
+
+class Stage(NamedTuple):
+    horizon: int
+    rows: int
+    """How many are drawn at a time."""
+    draws: int
+    firmness: float = 1.0
+    """Scales the prior's precision."""
+
+
+class Plan(NamedTuple):
+    trial: Stage
+    """Enough to tell good starting points from bad."""
+    stages: tuple[Stage, ...]
+    starts: int
+    """How many times the work allows the stages to be run."""
+
+    def rows_of_fit_best(self, starts: int) -> int:
+        return starts * rows_drawn([self.trial]) + rows_drawn(self.stages)
+
+
+def plan_for(rows: int, weights: int, regressors: Regressors) -> Plan:
+    """The plan for a record of that many rows. It refuses what would not fit in memory."""
+    memory, remedy = memory_of(regressors), "refine a smaller learner, or use fewer lags or outputs"
+    check_limit("weights", weights, MAX_WEIGHTS, remedy)
+    held = max((memory + BLOCK) * (weights + BLOCK), 256 * regressors.outputs * weights)
+    check_limit("sensitivities at once", held, MAX_ENTRIES, remedy)
+
+    least, each, most = WORK
+    work, draws = np.clip(each * rows, least, most), int(np.clip(rows**0.5 / 15, 2, 12))
+    # JᵀJ, then the recursion and the derivatives of one prediction, over all of a stage's steps.
+    cost = regressors.outputs * weights * (weights + 8 * memory + 400) * draws * STEPS_A_DRAW
+    roomy = min(MAX_ROWS, MAX_ENTRIES // (regressors.outputs * max(weights, regressors.size)))
+    last = min(max(min(2 * rows, int(work / cost / 1.5)), 2 * BLOCK // regressors.outputs, 256), roomy)
+    first, middle = (max(last // share, min(last, 2 * BLOCK)) for share in (12, 3))
+    stages = (
+        # While the errors are large, the full prior would hold every hidden unit at zero.
+        Stage(128, first, draws, firmness=0.1),
+        Stage(512, middle, draws),
+        Stage(int(np.clip(rows // 16, 512, 4096)), last, draws),
+    )
+    starts = int(np.clip(work / (cost * (first + middle + last)), 1, MAX_STARTS))
+    return Plan(Stage(256, first, 2), stages, starts)
+
+
+@dataclasses.dataclass
+class Search:
+    """Descents on one record, which draw from one stream of random numbers."""
+
+    regression: Regression
+    rng: np.random.Generator
+    report: Callable[[int], None]
+    """Is told how many rows have been drawn so far, which `rows_drawn` foretells."""
+    drawn: int = 0
+
+    def error(self, run: FreeRun, weights: Vector) -> float:
+        """The RMS error of a free run over the whole record."""
+        return _rms(run, weights, self.regression)
+
+    def fit(self, run: FreeRun, weights: Vector, prior: Prior, stages: Sequence[Stage]) -> Vector:
+        """The last stage's best result on the whole record."""
+        results = self._descend(run, weights, prior, stages, self.regression)[-stages[-1].draws :]
+        return min(results, key=lambda weights: self.error(run, weights))
+
+    def fit_with_check(
+        self, run: FreeRun, weights: Vector, prior: Prior, stages: Sequence[Stage], place: float
+    ) -> Vector:
+        """Holds out a stretch that begins at this fraction of the record, and stops where that is best."""
+        regression = self.regression
+        is_held = ((np.linspace(0, 1, len(regression.y), endpoint=False) - place) % 1 < HELD_OUT)[:, None]
+        rest, held = (
+            regression._replace(y=np.where(keep, regression.y, np.nan)) for keep in (~is_held, is_held)
+        )
+        results = [weights, *self._descend(run, weights, prior, stages, rest)]
+        return min(results, key=lambda weights: _rms(run, weights, held))
+
+    def _descend(
+        self, run: FreeRun, weights: Vector, prior: Prior, stages: Sequence[Stage], regression: Regression
+    ) -> list[Vector]:
+        """The weights after each fresh draw of runs."""
+        iterate, results = Iterate(weights), []
+        for stage in stages:
+            # A draw has more or fewer rows than the record, but the prior is to weigh against the record.
+            precision = stage.firmness * stage.rows / len(regression.x) * prior.precision
+            for _ in range(stage.draws):
+                runs = regression.draw(self.rng, stage.rows, stage.horizon)
+                steps = descend(run, iterate, Prior(prior.centre, precision), runs)
+                iterate = [Iterate(iterate.weights), *itertools.islice(steps, STEPS_A_DRAW)][-1]
+                results.append(iterate.weights)
+                self.drawn += stage.rows
+                self.report(self.drawn)
+        return results
+
+    def fit_best(self, run: FreeRun, starts: Iterable[Vector], precision: Vector, plan: Plan) -> Vector:
+        """Tries each start briefly, and takes the best through the stages. The prior is centred on it."""
+        error = lambda weights: self.error(run, weights)
+        best = min(
+            (self.fit(run, start, Prior(start, precision), [plan.trial]) for start in starts), key=error
+        )
+        return min(self.fit(run, best, Prior(best, precision), plan.stages), best, key=error)
+
+
+def rows_drawn(stages: Iterable[Stage]) -> int:
+    return sum(stage.rows * stage.draws for stage in stages)
+
+
+def _rms(run: FreeRun, weights: Vector, regression: Regression) -> float:
+    return float(np.sqrt(np.mean(run.errors(weights, regression) ** 2)))

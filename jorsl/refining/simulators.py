@@ -1,0 +1,204 @@
+"""Fresh members for a preset model, sized for the record and fitted for free run.
+
+A linear model is fitted first. Networks with two tanh layers start from it, and the good ones are averaged.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jorsl.model.recipes import Member, weight_count
+from jorsl.networks import Layer, Weights, mlp
+from jorsl.records.lags import Regressors
+from jorsl.records.limits import check_limit
+from jorsl.refining.marquardt import Prior
+from jorsl.refining.regression import Regression
+from jorsl.refining.search import HELD_OUT, MAX_WEIGHTS, Plan, Search, plan_for, rows_drawn
+from jorsl.refining.sensitivity import FreeRun, Vector
+
+RIDGES = (1e-12, 1e-6, 1e-3, 1e-1, 1e3)
+"""Least squares may give an unstable model, from which no descent returns. A large ridge prevents that."""
+MAX_REGRESSORS = 500
+"""The whitening costs the square of this at every row."""
+USUAL_WEIGHTS = 700
+"""Networks are narrowed to this many weights in all, since a step costs their square."""
+SLOPE = 0.7
+"""The standard deviation of a hidden unit's first input."""
+OUTPUT_UNIT = 0.3
+"""The unit of the networks' outputs, as a fraction of the usual move of y between two rows."""
+LINEAR_PRECISION, HIDDEN_PRECISION, OUTPUT_PRECISION = 1.0, 0.3, 0.03
+SHORT, LONG = 1_000, 25_000
+"""Networks learn a short record by heart, so between these lengths their prior firms up as 1 / √rows."""
+SLIGHT = 1e-6
+"""A precision that only settles what the data leave open."""
+ALSO_GOOD = 1.5
+"""Starts whose error is within this factor of the median's are averaged."""
+
+
+class Whitening(NamedTuple):
+    """Coordinates in which weights are near 1: networks see `matrix` (x − `centre`) and give ŷ / `unit`."""
+
+    centre: Float[np.ndarray, " regressors"]
+    matrix: Float[np.ndarray, "regressors regressors"]
+    unit: Float[np.ndarray, " outputs"]
+
+
+class Simulator:
+    """A `member`'s networks, one for each output, as a function of one vector of weights under a `whitening`."""
+
+    def __init__(self, member: Member, whitening: Whitening, regressors: Regressors) -> None:
+        self.member, self.whitening, self.regressors = member, whitening, regressors
+        self._network = mlp(member.widths, output="linear", bypass=bool(member.widths))
+        shapes = jax.eval_shape(self._network.init, jax.random.key(0), whitening.centre, np.zeros(1))
+        self.zeros: Weights = jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)
+        self._unravel = ravel_pytree(self.zeros)[1]
+        self.run = FreeRun(self.predict, regressors)
+
+    def predict(
+        self, weights: Float[Array, " weights"], x: Float[Array, " regressors"]
+    ) -> Float[Array, " outputs"]:
+        z = self.whitening.matrix @ (x - self.whitening.centre)
+        apply = lambda own: self._network.apply(self._unravel(own), z)[0]
+        return self.whitening.unit * jax.vmap(apply)(weights.reshape(self.regressors.outputs, -1))
+
+    def unwhitened(self, own: Float[Array, " own"], unit: Float[Array, ""]) -> Weights:
+        """One output's weights as the member holds them, acting on x itself. The map is linear."""
+        (first, *rest), bypass = self._unravel(own)
+        weight = first.weight @ self.whitening.matrix
+        layers = [Layer(weight, first.bias - weight @ self.whitening.centre), *rest]
+        *hidden, last = layers
+        if bypass is not None:
+            bypass = bypass @ self.whitening.matrix
+            last, bypass = last._replace(bias=last.bias - bypass @ self.whitening.centre), unit * bypass
+        return Weights((*hidden, Layer(unit * last.weight, unit * last.bias)), bypass)
+
+
+class Fitted(NamedTuple):
+    simulator: Simulator
+    weights: list[Vector]
+    """One vector for each member of the average."""
+    precision: Vector
+
+
+def prepare(
+    regression: Regression, regressors: Regressors, linear: bool
+) -> tuple[int, Callable[[Search], Fitted]]:
+    """How many rows the fit will draw, and the fit. What is too large is refused here, before any work."""
+    check_limit("regressors", regressors.size, MAX_REGRESSORS, "refine a model with fewer lags or channels")
+    rows, plain = len(regression.x), Member(anchor=0.0, difference=0.0)
+    network = None if linear else _network_for(plain, rows, regressors)
+    plan_of = lambda member: plan_for(rows, regressors.outputs * weight_count(member, regressors), regressors)
+    first = plan_of(plain)
+    if network is None:
+        return first.rows_of_fit_best(len(RIDGES)), partial(_fit_linear, plain, regressors, first)
+    # The networks go on to move the linear weights, so these need only be near.
+    first, plan = first._replace(stages=(first.stages[1]._replace(draws=2),)), plan_of(network)
+
+    def fit(search: Search) -> Fitted:
+        return _fit_networks(network, _fit_linear(plain, regressors, first, search), plan, search)
+
+    return first.rows_of_fit_best(len(RIDGES)) + plan.starts * rows_drawn(plan.stages), fit
+
+
+def _network_for(plain: Member, rows: int, regressors: Regressors) -> Member | None:
+    """The widest network that suits the record, or None if not even the narrowest can be fitted."""
+    for hidden in range(int(np.clip(0.6 * rows ** (1 / 3), 3, 20)), 2, -1):
+        member = plain._replace(hidden=hidden, second=min(hidden, 2 + hidden // 2))
+        if (weights := regressors.outputs * weight_count(member, regressors)) <= USUAL_WEIGHTS:
+            break
+    return member if weights <= MAX_WEIGHTS else None
+
+
+def _whitening(regression: Regression) -> Whitening:
+    """Lagged regressors are nearly collinear. Their differences are raised, but not the noise below."""
+    centre, spread = regression.x.mean(axis=0), regression.x.std(axis=0)
+    spread = np.where(spread > 1e-9, spread, 1)
+    standard = (regression.x - centre) / spread
+    variances, directions = np.linalg.eigh(standard.T @ standard / len(standard))
+    floored = variances + max(10 / len(standard), 1e-3)
+    matrix = (directions / np.sqrt(floored * max(np.sum(variances / floored), 1))).T / spread
+    moves = [np.diff(y[np.isfinite(y)]) for y in regression.y.T]
+    unit = [np.sqrt(np.mean(move**2)) if move.any() else 1.0 for move in moves]
+    return Whitening(centre, matrix, OUTPUT_UNIT * np.array(unit))
+
+
+def _fit_linear(member: Member, regressors: Regressors, plan: Plan, search: Search) -> Fitted:
+    regression, whitening = search.regression, _whitening(search.regression)
+    z = np.column_stack([(regression.x - whitening.centre) @ whitening.matrix.T, np.ones(len(regression.x))])
+    starts = []
+    for y in (regression.y / whitening.unit).T:
+        seen = z[np.isfinite(y)]
+        gram, moment = seen.T @ seen, seen.T @ y[np.isfinite(y)]
+        starts.append(
+            [np.linalg.solve(gram + ridge * len(z) * np.eye(len(gram)), moment) for ridge in RIDGES]
+        )
+    simulator, precision = (
+        Simulator(member, whitening, regressors),
+        np.full(regressors.outputs * z.shape[1], SLIGHT),
+    )
+    return Fitted(
+        simulator,
+        [search.fit_best(simulator.run, np.concatenate(starts, axis=1), precision, plan)],
+        precision,
+    )
+
+
+def _fit_networks(member: Member, linear: Fitted, plan: Plan, search: Search) -> Fitted:
+    regressors, rng = linear.simulator.regressors, search.rng
+    simulator = Simulator(member, linear.simulator.whitening, regressors)
+    (first, second, last), _ = zeros = simulator.zeros
+
+    def vector(hidden: Callable[[], tuple[Layer, Layer]]) -> Vector:
+        """The linear model with these hidden layers, which its zero output weights leave without effect."""
+        rows = linear.weights[0].reshape(regressors.outputs, -1)
+        return _flat([Weights((*hidden(), last._replace(bias=row[-1:])), row[None, :-1]) for row in rows])
+
+    def drawn(layer: Layer, slope: float, offset: float) -> Layer:
+        weight, bias = rng.normal(0, slope, layer.weight.shape), rng.uniform(-offset, offset, len(layer.bias))
+        return Layer(jnp.asarray(weight), jnp.asarray(bias))
+
+    hidden: Any = (HIDDEN_PRECISION, HIDDEN_PRECISION)
+    output: Any = (OUTPUT_PRECISION, LINEAR_PRECISION)
+    by_part = Weights((Layer(*hidden), Layer(*hidden), Layer(*output)), output[1])
+    precision = _flat([jax.tree.map(np.full_like, zeros, by_part)] * regressors.outputs)
+    firmness = np.sqrt(LONG / np.clip(len(search.regression.x), SHORT, LONG))
+    prior = Prior(vector(lambda: (first, second)), firmness * precision)
+    start = lambda: vector(lambda: (drawn(first, SLOPE, 1.0), drawn(second, member.hidden**-0.5, 0.5)))
+    # With enough starts, each can spare a stretch to stop early on, since the others learn from it.
+    if plan.starts * HELD_OUT >= 1:
+        places = np.arange(plan.starts) / plan.starts
+        fits = [search.fit_with_check(simulator.run, start(), prior, plan.stages, place) for place in places]
+    else:
+        fits = [search.fit(simulator.run, start(), prior, plan.stages) for _ in range(plan.starts)]
+    chosen, error = _choose(simulator, fits, search)
+    if error >= search.error(linear.simulator.run, linear.weights[0]):
+        chosen = [start() for _ in fits]
+    return Fitted(simulator, chosen, prior.precision)
+
+
+def _choose(simulator: Simulator, fits: list[Vector], search: Search) -> tuple[list[Vector], float]:
+    """The members of the average, and its error.
+
+    Good fits take the places of poor ones, so that the model's size depends only on the record's length.
+    """
+    errors = np.array([search.error(simulator.run, weights) for weights in fits])
+    bar = ALSO_GOOD * np.quantile(errors, 0.5, method="lower")
+    good = [fits[place] for place in np.argsort(errors) if errors[place] <= bar]
+    if len(good) > 1:
+        members = [good[place % len(good)] for place in range(len(fits))]
+        mean = lambda each, x: jnp.mean(jax.vmap(simulator.predict, (0, None))(each, x), axis=0)
+        error = search.error(FreeRun(mean, simulator.regressors), np.array(members))
+        # The mean may fit this record less closely than its members do, but it carries over better to others.
+        if error <= ALSO_GOOD * bar:
+            return members, error
+    return good[:1] * len(fits), errors.min()
+
+
+def _flat(networks: list[Weights]) -> Vector:
+    return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(networks)])

@@ -1,0 +1,1 @@
+"""Judging a model on a record: scores, residual tests and the report."""

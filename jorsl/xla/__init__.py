@@ -1,0 +1,75 @@
+"""All that leans on XLA:CPU or on parts of JAX that may change, for speed alone.
+
+Each function here is written plainly, and that is what it means. Its quicker twin, of the same name in the module
+that the decorator names, takes its place wherever that module can be imported.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jorsl.xla.cpu import QUICK_TO_COMPILE, WIDE, WIDE_BLOCKS, WIDE_LOOP, calling_thread_device, jit
+from jorsl.xla.fallback import quicker_in
+from jorsl.xla.program import Program
+
+__all__ = [
+    "LANES",
+    "QUICK_TO_COMPILE",
+    "WIDE",
+    "WIDE_BLOCKS",
+    "WIDE_LOOP",
+    "Program",
+    "across_lanes",
+    "as_one_kernel",
+    "calling_thread_device",
+    "fits_lanes",
+    "fits_one_kernel",
+    "jit",
+    "stored",
+    "trace",
+]
+
+LANES = 64
+"""Runs in a block. LLVM unrolls shorter loops and does not vectorise them; longer ones outgrow the cache."""
+
+
+@quicker_in("jaxprs")
+def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Program, PyTree]:
+    """`function` as a program for arguments shaped like `args`, and the shapes of its results."""
+    traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    # The function reads its constants by itself. They are listed so that a caller can find tracers among them.
+    return Program(list(traced.consts), lambda _, *args: function(*args)), shapes
+
+
+@quicker_in("kernel")
+def as_one_kernel(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`loop(*args)`. Call it under `jit`."""
+    return loop(*args)
+
+
+@quicker_in("kernel")
+def fits_one_kernel(program: Program) -> bool:
+    """Whether a loop over `program` gains from `as_one_kernel`."""
+    return False
+
+
+@quicker_in("kernel")
+def stored(value: Array) -> Array:
+    """`value`, which is worth computing only once."""
+    return value
+
+
+@quicker_in("lanes")
+def across_lanes(program: Program, *args: PyTree) -> PyTree:
+    """`program` for each run, with the runs on the last axis. A last axis of 1 is shared by all runs."""
+    runs = max(leaf.shape[-1] for leaf in jax.tree.leaves(args))
+    widened = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], runs)), args)
+    return jax.vmap(program, -1, -1)(*widened)
+
+
+@quicker_in("lanes")
+def fits_lanes(program: Program) -> bool:
+    """Whether `program` gains from `across_lanes`."""
+    return False

@@ -1,0 +1,52 @@
+"""XLA:CPU's compiler options, and a device that answers at once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jorsl.xla.fallback import GONE, report
+
+Options = tuple[tuple[str, int], ...]
+
+WIDE: Options = (("xla_cpu_prefer_vector_width", 512),)
+"""By default XLA leaves half of an AVX-512 register unused. Other CPUs keep their own width."""
+WIDE_LOOP: Options = (*WIDE, ("xla_llvm_disable_expensive_passes", True))
+"""For a long loop body, on which those passes cost seconds and gain nothing."""
+WIDE_BLOCKS: Options = (*WIDE, ("xla_backend_optimization_level", 2))
+"""At the usual level of 3, LLVM spends seconds on the random number generator of a sweep's `init`."""
+QUICK_TO_COMPILE: Options = (("xla_backend_optimization_level", 0),)
+"""For what runs only once."""
+
+
+def jit(function: Callable[..., Any], options: Options, *, keep_unused: bool = False) -> Any:
+    """`jax.jit` with those of the `options` that this XLA knows. It cannot be called under another `jit`."""
+    return jax.jit(function, keep_unused=keep_unused, compiler_options=dict(filter(_is_known, options)))
+
+
+@functools.cache
+def _is_known(option: tuple[str, int]) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options=dict([option])).lower().compile()
+    except (*GONE, RuntimeError, ValueError) as error:
+        report(error)
+        return False
+    return True
+
+
+@functools.cache
+def calling_thread_device() -> Any:
+    """A CPU device that computes on the calling thread, or None for JAX's default.
+
+    JAX's own hands each call to another thread, which takes longer than a step, and only a global setting
+    would change that.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(asynchronous=False)
+        return client.local_devices()[0]
+    except GONE as error:
+        report(error)
+        return None

@@ -1,0 +1,252 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy.signal import lfilter
+
+import jorsl
+from jorsl import Lags
+from jorsl.model.engine import engine_for
+from jorsl.model.recipes import Recipe, build
+from jorsl.records.lags import regressors_of
+from jorsl.refining import search
+from jorsl.refining.marquardt import Iterate, Prior, descend
+from jorsl.refining.refine import refine
+from jorsl.refining.regression import regression_of
+from jorsl.refining.sensitivity import BLOCK, FreeRun
+
+POLES, ZEROS = [1, -1.5, 0.7], [0, 1, 0.5]
+
+
+def linear_plant(seed, rows=1500, noise=1.0):
+    """Inputs, measured outputs and true outputs. Noise on the outputs biases a one-step fit."""
+    u, e = np.random.default_rng(seed).normal(size=(2, rows))
+    y = lfilter(ZEROS, POLES, u)
+    return u, y + noise * e, y
+
+
+def nonlinear_plant(seed, rows=600):
+    rng = np.random.default_rng(seed)
+    u, y = np.repeat(rng.uniform(-2, 2, rows // 4), 4), np.zeros(rows)
+    for t in range(1, rows):
+        y[t] = 0.8 * y[t - 1] + np.tanh(1.5 * u[t - 1] - 0.5 * y[t - 1])
+    return u, y + 0.2 * rng.normal(size=rows), y
+
+
+def free_run_error(model, u, y, given=None):
+    given = given or model.warm_up
+    y = y.reshape(len(y), -1)
+    simulated = jorsl.simulate(model, u, y[:given], steps=len(y))
+    return np.sqrt(np.mean(((simulated - y) / y.std(axis=0))[given:] ** 2))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_starts():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search, "MAX_STARTS", 2)
+        yield
+
+
+@pytest.fixture(scope="module")
+def linear():
+    u, y, _ = linear_plant(0)
+    model, _ = jorsl.identify(u, y, lags=2, learner="linear")
+    return model, refine(model, u, y)
+
+
+@pytest.fixture(scope="module")
+def network():
+    u, y, _ = nonlinear_plant(0)
+    model, _ = jorsl.identify(u, y, lags=1, learner="gauss-newton")
+    return model, refine(model, u, y)
+
+
+def test_errors_and_sensitivities_are_those_of_a_plain_loop(x64):
+    regressors, rng = regressors_of(Lags((2, 1), 2, 0), 1, 2), np.random.default_rng(0)
+    experiments = [rng.normal(size=(rows, 3)) for rows in (BLOCK // 2 + 30, 40)]
+    experiments[0][100, 1] = np.nan
+    weights = 0.3 * rng.normal(size=10)
+
+    def plain(weights):
+        errors = []
+        for rows in experiments:
+            u, y = rows[:, 0], rows[:, 1:].copy()
+            for t in range(2, len(rows)):
+                y[t] = np.tanh(
+                    weights.reshape(2, 5) @ [u[t], u[t - 1], y[t - 1, 0], y[t - 2, 0], y[t - 1, 1]]
+                )
+            errors.append((rows[:, 1:] - y)[2:])
+        return np.nan_to_num(np.concatenate(errors))
+
+    run, regression = (
+        FreeRun(lambda w, x: jnp.tanh(w.reshape(2, 5) @ x), regressors),
+        regression_of(experiments, regressors),
+    )
+    differences = [
+        (plain(weights - step) - plain(weights + step)).ravel() / 2e-6 for step in 1e-6 * np.eye(10)
+    ]
+    np.testing.assert_allclose(run.errors(weights, regression), plain(weights), atol=1e-12)
+    np.testing.assert_allclose(run.jacobian(weights, regression), np.transpose(differences), atol=1e-7)
+
+
+def test_descent_recovers_an_output_error_plant_exactly(x64):
+    u, y, _ = linear_plant(0, rows=300, noise=0)
+    regressors = regressors_of(Lags(2, 2), 1, 1)
+    run, zeros = FreeRun(lambda w, x: (w @ x)[None], regressors), np.zeros(4)
+    *_, last = descend(
+        run, Iterate(zeros), Prior(zeros, zeros), regression_of([np.column_stack([u, y])], regressors)
+    )
+    np.testing.assert_allclose(last.weights, [1, 0.5, 1.5, -0.7], atol=1e-9)
+
+
+def test_a_held_out_stretch_is_not_learned_from_and_decides_where_to_stop(x64):
+    u, regressors, zero = (
+        np.random.default_rng(0).normal(size=500),
+        regressors_of(Lags(0, 1, 0), 1, 1),
+        np.zeros(1),
+    )
+    run = FreeRun(lambda w, x: w * x, regressors)
+
+    def fitted(held_out_gain):
+        y = np.where(np.arange(500) < 400, 2, held_out_gain) * u
+        regression = regression_of([np.column_stack([u, y])], regressors)
+        fit = search.Search(regression, np.random.default_rng(0), lambda _: None).fit_with_check
+        return fit(run, zero, Prior(zero, zero), [search.Stage(50, 500, 2)], place=0.799)[0]
+
+    assert fitted(3) == pytest.approx(2)
+    assert fitted(-1) == 0
+
+
+def test_runs_cross_no_experiment_or_long_gap_and_start_on_measured_outputs():
+    rows = np.repeat(np.arange(300.0)[:, None], 2, axis=1)
+    rows[50:70, 0] = rows[200:210, 1] = np.nan
+    regression = regression_of([rows[:150], rows[150:] + 1000], regressors_of(Lags(2, 2), 1, 1))
+    assert regression.y[regression.age == 0, 0].tolist() == [2, 72, 1152]
+    runs = regression.draw(np.random.default_rng(0), 2000, 16)
+    starts, steps = runs.age == 0, np.diff(runs.y[:, 0])[runs.age[1:] > 0]
+    assert len(runs.x) == 2000 and 2000 / 16 <= starts.sum() < 2000 / 8
+    assert set(steps[np.isfinite(steps)]) == {1}
+    assert (runs.x[starts, 2] - runs.x[starts, 3] == 1).all()
+
+
+def test_a_long_record_is_cut_to_pieces_from_end_to_end():
+    rows = np.arange(10_000.0)[:, None]
+    regression = regression_of([rows], regressors_of(Lags(1, 0), 0, 1), most=800)
+    assert (len(regression.y), regression.y[0, 0], regression.y[-1, 0], np.sum(regression.age == 0)) == (
+        800,
+        1,
+        9999,
+        8,
+    )
+
+
+def test_a_linear_model_stays_linear_and_loses_its_bias(linear):
+    model, refined = linear
+    u, _, y = linear_plant(1)
+    assert [member.widths for member in refined.recipe.members] == [()]
+    assert free_run_error(refined, u, y) < 0.03 < 0.15 < free_run_error(model, u, y)
+    assert refined.notes == ("refined for free run on 1,500 rows",)
+
+
+def test_networks_recover_a_nonlinear_plant(network):
+    model, refined = network
+    u, _, y = nonlinear_plant(1)
+    assert free_run_error(refined, u, y) < min(0.04, free_run_error(model, u, y) / 1.5)
+
+
+def test_refining_again_finds_the_same_fit_and_so_changes_nothing(network):
+    assert refine(network[1], *nonlinear_plant(0)[:2]) is network[1]
+
+
+def test_update_carries_on_from_the_stream_and_keeps_the_free_run(network):
+    model, refined = network
+    u, y, _ = (signal[600:] for signal in nonlinear_plant(0, rows=800))
+    assert refined.samples == model.samples
+    np.testing.assert_array_equal(refined.state.past, model.state.past)
+    updated, trace = jorsl.update(refined, u, y)
+    np.testing.assert_allclose(trace.prediction[0], jorsl.forecast(refined, u[:1])[0], rtol=1e-9)
+    assert (trace.status == jorsl.Status.OK).all()
+    assert 0.7 < np.std(trace.error[1:] / trace.std[1:]) < 1.3
+    assert np.std(trace.error[1:]) < 1.2 * np.std(jorsl.update(model, u, y)[1].error[1:])
+    test_u, _, test_y = nonlinear_plant(1)
+    assert 0 < abs(free_run_error(updated, test_u, test_y) - free_run_error(refined, test_u, test_y)) < 0.02
+
+
+def test_recipe_and_state_rebuild_the_model(network):
+    refined, (u, y, _) = network[1], nonlinear_plant(1)
+    regressors = refined.engine.regressors
+    engine = engine_for(build(Recipe.from_json(refined.recipe.to_json()), regressors), regressors)
+    rebuilt = dataclasses.replace(refined, engine=engine, packed=engine.pack(refined.state))
+    np.testing.assert_array_equal(jorsl.simulate(rebuilt, u, y[:1]), jorsl.simulate(refined, u, y[:1]))
+
+
+def test_experiments_gaps_and_wild_samples_leave_the_fit_sound(linear, capsys):
+    experiments = [linear_plant(seed, rows)[:2] for seed, rows in enumerate((900, 700, 2))]
+    (u, y), (other_u, other_y), _ = experiments
+    y[::7] = u[300:340] = other_y[:5] = np.nan
+    y[500], other_u[100] = 1e9, -1e12
+    refined = refine(linear[0], *map(list, zip(*experiments, strict=True)), progress=True)
+    u, _, y = linear_plant(9)
+    assert free_run_error(refined, u, y) < 0.05
+    assert "100%" in capsys.readouterr().err
+
+
+def test_a_time_series_of_two_outputs_keeps_its_frequency():
+    angle = 0.3 * np.arange(400)
+    y = np.column_stack([np.sin(angle), np.cos(angle)])
+    noisy = y + 0.02 * np.random.default_rng(0).normal(size=y.shape)
+    model, _ = jorsl.identify(None, noisy, lags=1, learner="optimal-rate")
+    assert free_run_error(refine(model, None, noisy), None, y) < 0.1
+
+
+def test_a_custom_ensemble_that_diverges_is_rescued_in_its_own_shape(capsys):
+    u, y, _ = linear_plant(0)
+    line = jorsl.mlp((), output="linear")
+    learner = jorsl.ensemble([jorsl.learner(line, optax.sgd(rate)) for rate in (0.01, 0.02)])
+    model, _ = jorsl.identify(u, y, lags=2, learner=learner)
+    state = model.state
+    members = jax.tree.map(lambda leaf: 3 * leaf, state.learner.members)
+    packed = model.engine.pack(state._replace(learner=state.learner._replace(members=members)))
+    model = dataclasses.replace(model, packed=packed)
+    refined = refine(model, u, y)
+    u, _, y = linear_plant(1)
+    assert not np.abs(jorsl.simulate(model, u, y[:2])).max() < 1e6
+    assert refined.engine is model.engine and refined.recipe is None
+    assert free_run_error(refined, u, y) < 0.03
+    assert not capsys.readouterr().err and not jax.config.jax_enable_x64
+
+
+def test_a_model_that_nothing_beats_comes_back_itself(linear):
+    refined, (u, y, _) = linear[1], linear_plant(0)
+    exact = jorsl.simulate(refined, u, y[:2])
+    assert refine(refined, u, exact) is refined
+
+
+def test_what_cannot_be_refined_is_refused_with_the_cause(linear):
+    u, y, _ = linear_plant(0, rows=20)
+    with pytest.raises(ValueError, match="needs at least 3 rows"):
+        refine(linear[0], u[:2], y[:2])
+    with pytest.raises(ValueError, match="fewer gaps"):
+        refine(linear[0], u, np.nan * y)
+    with pytest.raises(ValueError, match="seed must be"):
+        refine(linear[0], u, y, seed=-1)
+    with pytest.raises(ValueError, match="3,001 weights is above the limit of 3,000"):
+        search.plan_for(1000, 3001, linear[0].engine.regressors)
+    inner = jorsl.learner(jorsl.mlp(()), optax.sgd(0.1))
+    listed = jorsl.Learner(
+        lambda *args: [inner.init(*args)],
+        lambda state, x, y: (state, inner.step(state[0], x, y)[1]),
+        lambda state, x: inner.predict(state[0], x),
+    )
+    with pytest.raises(TypeError, match=r"LearnerState or an EnsembleState .* got list"):
+        refine(jorsl.identify(u, y, lags=1, learner=listed)[0], u, y)
+
+
+def test_silverbox_is_simulated_within_a_millivolt_from_a_short_stretch(records):
+    u, y = np.loadtxt(records / "silverbox.csv", delimiter=",", skiprows=1).T
+    model, _ = jorsl.identify(u[:2000], y[:2000], lags=Lags(3, 4, 0), learner="gauss-newton")
+    refined = refine(model, u[:2000], y[:2000])
+    assert free_run_error(refined, u[2000:4000], y[2000:4000], 50) * y.std() < 1e-3
