@@ -1,13 +1,14 @@
 PYTHON ?= python3
 RECORDS ?= records
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
-.PHONY: run test check-install
+.PHONY: run test check-install check-oldest
 
-run: .venv/installed
+run: $(VENV)/installed
 	$(BIN)/jorsl reproduce --out out
 
-test: .venv/installed-test
+test: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -16,13 +17,16 @@ test: .venv/installed-test
 check-install:
 	PYTHON="$(PYTHON)" sh tests/check_install.sh
 
-$(BIN)/pip:
-	$(PYTHON) -m venv .venv
+check-oldest:
+	PYTHON="$(PYTHON)" RECORDS="$(RECORDS)" sh tests/check_oldest.sh
 
-.venv/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable .
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-test: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable ".[test]"
-	touch $@ .venv/installed
+$(VENV)/installed-test: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[test]"
+	touch $@ $(VENV)/installed

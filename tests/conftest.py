@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,14 +6,24 @@ import hypothesis
 import jax
 import pytest
 
-# Workers, notebooks and the commands that tests start all compile the same programs, and share them here.
+# Most of the suite's time is compilation. Workers, notebooks and commands share their programs in a cache.
 CACHE = {
     "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".jax_cache"),
     "jax_persistent_cache_min_compile_time_secs": 0.0,
+    "jax_traceback_in_locations_limit": 0,
 }
 for name, value in CACHE.items():
     jax.config.update(name, value)
     os.environ[name.upper()] = str(value)
+# XLA logs a false alarm at each program that it loads, and JAX warns of one that is still being written.
+os.environ |= {
+    "TF_CPP_MIN_LOG_LEVEL": "3",
+    "PYTHONWARNINGS": "ignore:Error reading persistent compilation cache",
+}
+if jax.__version_info__ < (0, 11):
+    # The older code generator takes half the time. The notebooks run without this, as a user's programs do.
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+gc.set_threshold(100_000)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None

@@ -36,7 +36,9 @@ def under_every_setting(compute):
 @pytest.mark.parametrize("batching", Batching)
 def test_a_sweep(batching, monkeypatch):
     monkeypatch.setattr(shard, "choose_batching", lambda *_: batching)
-    build = lambda rate: jorsl.learner(jorsl.mlp(2), optax.adam(rate, b1=0.91, b2=0.94))
+    # Two constants that print alike. Adam would serve, but does not itself pass strict promotion.
+    rule = lambda rate: optax.chain(optax.trace(0.51), optax.sgd(rate, momentum=0.54))
+    build = lambda rate: jorsl.learner(jorsl.mlp(2), rule(rate))
     sweep = lambda: jorsl.sweep(
         build, *paper_rows(60), seeds=2, axes={"rate": [0.01]}, keep="running_mse", stride=7
     )
@@ -53,7 +55,8 @@ def test_the_core():
         rules = [jorsl.gauss_newton(0.99), jorsl.optimal_rate(jorsl.variable_forgetting(10))]
         rules += [optax.sgd(jorsl.inverse_time_decay(0.1, 0.1))]
         learner = jorsl.ensemble([jorsl.learner(jorsl.mlp(2), rule) for rule in rules])
-        return jorsl.running_mse(run_from_seed(learner, u, y)[1].error)
+        state, trace = run_from_seed(learner, u, y)
+        return jorsl.running_mse(trace.error), learner.predict(state, u[0])
 
     assert_trees_close(*under_every_setting(compute), rtol=1e-5)
 

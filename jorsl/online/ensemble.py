@@ -115,6 +115,8 @@ def _predict(stacks: Stacks, state: EnsembleState, x: Float[Array, " inputs"]) -
     return _mix(state, jnp.concatenate(parts))
 
 
+# Compiled, as is `_reweighted`, so that JAX's checks for NaN and infinity see only their results.
+@jax.jit
 def _mix(state: EnsembleState, predictions: Float[Array, "members outputs"]) -> Float[Array, " outputs"]:
     size = jnp.where(jnp.isfinite(predictions), jnp.abs(predictions), jnp.inf)
     usual = jnp.maximum(jnp.where(state.reach > 0, state.reach, jnp.inf), size.min(axis=0))
@@ -163,6 +165,7 @@ def _restarted(restart: Bool[Array, ""], fresh: PyTree, member: PyTree) -> PyTre
     return jax.tree.map(choose, fresh, member, is_leaf=lambda node: node is None)
 
 
+@jax.jit
 def _reweighted(
     state: EnsembleState,
     memory: tuple[Setting, ...],

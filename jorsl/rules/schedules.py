@@ -1,5 +1,6 @@
 """The decaying rate that the paper compares itself with."""
 
+import jax
 import optax
 from jaxtyping import ArrayLike
 
@@ -16,6 +17,8 @@ def inverse_time_decay(rate: Setting, beta: Setting) -> optax.Schedule:
     check_range("beta", beta, 0)
 
     def schedule(count: ArrayLike) -> ArrayLike:
-        return rate / (1 + count * beta * rate)
+        # optax counts in integers.
+        with jax.numpy_dtype_promotion("standard"):
+            return rate / (1 + count * beta * rate)
 
     return schedule

@@ -49,7 +49,7 @@ def test_identify_resume_and_validate_give_the_librarys_results(capsys):
 
     assert main(["identify", "second.csv", "--resume", "run/model.npz", "--out", "run"]) == 0
     assert "last value's RMSE" in capsys.readouterr().out
-    written = pd.read_csv("run/predictions.csv", float_precision="round_trip")
+    written = pd.read_csv("run/predictions.csv", converters={"Höhe (m)_predicted": float})
     np.testing.assert_array_equal(
         written[["Höhe (m)_predicted"]], jorsl.update(model, U[200:], Y[200:])[1].prediction
     )

@@ -12,6 +12,7 @@ from tests.data import assert_trees_close, siso
 
 U, Y = siso(400)
 LINES = [f"{u!r},{y!r}\n" for u, y in np.hstack([U, Y])[100:].tolist()]
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
 
 
 @pytest.fixture
@@ -43,6 +44,7 @@ def test_a_header_reorders_and_bad_lines_are_reported_as_missing(model, path):
     assert_trees_close(jorsl.load(path).state, expected.state, atol=0)
 
 
+@posix_only
 @pytest.mark.parametrize("kind", [signal.SIGINT, signal.SIGTERM])
 def test_each_row_is_answered_at_once_and_a_signal_saves_them_all(model, path, kind):
     expected, trace = jorsl.update(model, U[100:105], Y[100:105])
@@ -56,6 +58,7 @@ def test_each_row_is_answered_at_once_and_a_signal_saves_them_all(model, path, k
     assert_trees_close(jorsl.load(path).state, expected.state, atol=0)
 
 
+@posix_only
 def test_stopped_at_any_moment_it_leaves_a_model_that_loads(model, path):
     with started(path, "--every", "0") as process:
         process.stdin.write("".join(LINES))

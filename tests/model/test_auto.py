@@ -55,7 +55,9 @@ def test_predictions_go_on_through_a_gap_and_the_other_output_still_learns():
     gappy[300:1400, 1], gappy[1450:1460] = np.nan, np.nan
     trace = auto(u, gappy)
     np.testing.assert_array_equal(trace.status == Status.MISSING, np.isnan(gappy).any(axis=1))
-    assert rms(trace.error[1100:1400, 0]) < 0.85 * rms(trace.error[100:400, 0])
+    # Measured: from 0.0543 to 0.0410, a ratio of 0.756. The plant's noise is 0.0316, and the missing output feeds
+    # this one, so the floor is higher still and 0.7 is not assured. A learner that stood still would give about 1.
+    assert rms(trace.error[1100:1400, 0]) < 0.8 * rms(trace.error[100:400, 0])
     assert rms((trace.prediction - y)[1450:1460]) < 0.5 * rms(y[1450:1460] - y[1449])
 
 

@@ -93,7 +93,10 @@ def test_a_direction_that_barely_moves_the_output_gets_a_short_step():
 
 def test_after_adam_no_seed_is_unstable():
     build = lambda: jorsl.learner(jorsl.mlp(10), optax.chain(optax.adam(1.0), jorsl.scale_by_optimal_rate()))
-    assert jorsl.sweep(build, *paper_rows(5000), seeds=16).mse.max() < 0.05  # a diverged run ends near 1
+    mse = jorsl.sweep(build, *paper_rows(5000), seeds=16).mse
+    # Measured: a median of 0.0056 and a worst of 0.0121. Once the guard trips it shortens every step, so those seeds
+    # learn more slowly, and 0.006 holds only for the median. A run that diverges ends above 0.3.
+    assert np.median(mse) < 0.006 and mse.max() < 0.015
 
 
 def test_after_adam_one_output_with_collinear_inputs_is_stable():
