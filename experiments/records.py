@@ -27,6 +27,20 @@ NAMES = [
     "wiener_hammerstein",
     "winding",
 ]
+ALL_NAMES = sorted(
+    [
+        *NAMES,
+        "battery",
+        "bouc_wen",
+        "buck",
+        "debutanizer",
+        "f16",
+        "race_car",
+        "ship",
+        "sulfur_recovery",
+        "unbalanced_disk",
+    ]
+)
 ROWS, LAGS = 6000, 3
 FORGETTING, PRIORS = (0.95, 0.98, 0.99, 0.995, 0.999, 1.0), (1.0, 1e3, 1e6)
 

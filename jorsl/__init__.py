@@ -1,9 +1,11 @@
 """Online identification of nonlinear MIMO plants, with nothing to tune."""
 
+import copyreg
 import importlib
 from types import ModuleType
 
 from jorsl import plants
+from jorsl.files import models as _models
 from jorsl.files.models import load, save
 from jorsl.files.read import read
 from jorsl.model.identify import identify, update
@@ -12,6 +14,7 @@ from jorsl.model.simulate import forecast, predict, simulate
 from jorsl.networks import Network, mlp
 from jorsl.online.ensemble import ensemble
 from jorsl.online.learner import Learner, Status, Trace, learner
+from jorsl.online.output_error import output_error
 from jorsl.online.run import run, running_mse
 from jorsl.records.lags import Lags
 from jorsl.records.scaling import Scaling
@@ -45,6 +48,7 @@ __all__ = [
     "load",
     "mlp",
     "optimal_rate",
+    "output_error",
     "plants",
     "predict",
     "read",
@@ -61,6 +65,16 @@ __all__ = [
     "validate",
     "variable_forgetting",
 ]
+
+
+def _unpickle(saved: bytes, learner: Learner | None) -> Model:
+    """A pickled model is a saved one, and names only this function, which therefore stays here."""
+    return _models.from_bytes(saved, learner)
+
+
+copyreg.pickle(
+    Model, lambda model: (_unpickle, (_models.to_bytes(model), None if model.recipe else model.learner))
+)
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -7,7 +7,8 @@ from pathlib import Path
 import jorsl
 
 LAYERS = """
-networks rules xla online display sweeps plants records model refining validation files plot paper cli __main__
+networks rules xla online display sweeps plants records simulators fitting model
+refining validation files plot paper cli __main__
 """.split()  # noqa: SIM905
 UNTOUCHED = """
 import os, sys, jax

@@ -41,6 +41,11 @@ def parser() -> argparse.ArgumentParser:
         help="3 uses three past samples of everything; 2,3,0 gives MATLAB's orders; 2,3/5,1 gives nb for each of "
         "two inputs (default: chosen from the data)",
     )
+    identify.add_argument(
+        "--feedthrough",
+        action="store_true",
+        help="let chosen lags use u[t] for y[t]; not for a log in which a controller computes u[t] from y[t]",
+    )
     identify.add_argument("--learner", choices=list(PRESETS), help="default: auto")
     identify.add_argument("--seed", type=int, help="draws the initial weights (default: 0)")
     identify.add_argument(

@@ -12,12 +12,15 @@ from jorsl.cli.output import print_json, say
 from jorsl.display.tables import as_text, printable
 from jorsl.files.atomic import replacing
 from jorsl.files.predictions import write_predictions
-from jorsl.model.identify import PlantTrace
+from jorsl.model.identify import PlantTrace, records_for
 from jorsl.model.model import Model
+from jorsl.model.untrained import untrained
 from jorsl.online.learner import Status
 from jorsl.records.columns import Rows
+from jorsl.records.experiments import as_records
+from jorsl.records.faults import without_wild
 from jorsl.records.gaps import last_values
-from jorsl.records.scaling import without_wild
+from jorsl.validation.unseen import UnseenRun, update_and_run_free
 from jorsl.validation.validate import score
 
 
@@ -25,7 +28,8 @@ def identify(arguments: Namespace) -> None:
     """Learn a plant from a log file.
 
     Each row is predicted and then learned from. The one-step error of each output, after the first tenth of the
-    rows, is printed beside that of "y stays as it is".
+    rows, is printed beside that of "y stays as it is". So is the error of a free run over the last rows, about
+    three tenths of the plant's activity, by the model as it stood before them.
     """
     files = [arguments.out / name for name in ("model.npz", "predictions.csv", "report.png")]
     if arguments.file.resolve() in [path.resolve() for path in files]:
@@ -33,24 +37,27 @@ def identify(arguments: Namespace) -> None:
     given = {
         name: value for name in ("lags", "learner", "seed") if (value := getattr(arguments, name)) is not None
     }
+    if arguments.feedthrough:
+        given["feedthrough"] = True
     if arguments.resume and given:
         raise ValueError(f"--{next(iter(given))} cannot be used with --resume, as the model keeps its own")
     resumed = arguments.resume and jorsl.load(arguments.resume)
     u, y = _read(arguments, resumed)
     _check_folder(arguments.out)
-    model, trace = jorsl.update(resumed, u, y) if resumed else jorsl.identify(u, y, **given)
+    records = records_for(resumed, u, y) if resumed else as_records(u, y)
+    model, trace, unseen = update_and_run_free(resumed or untrained(records, **given), *records.experiments)
 
     # What was learned is kept even if refining is interrupted.
     jorsl.save(files[0], model)
     write_predictions(files[1], model.outputs, y, trace)
-    _save_figure(files[2], jorsl.plot.trace(trace))
+    _save_figure(files[2], _report(trace, unseen))
     if arguments.refine:
         online, model = model, jorsl.refine(model, u, y)
         if model is online:
             say("refining found no better free run, so the online model is kept")
         jorsl.save(files[0], model)
 
-    errors = _one_step_errors(model, y, trace)
+    errors = _errors(model, y, trace, unseen)
     counts = {status.name.lower(): int((trace.status == status).sum()) for status in Status}
     if arguments.json:
         about = {
@@ -63,6 +70,7 @@ def identify(arguments: Namespace) -> None:
             {
                 **about,
                 "samples": model.samples,
+                "free_run_from": unseen.start,
                 "status": counts,
                 "notes": model.notes,
                 "files": list(map(str, files)),
@@ -70,7 +78,9 @@ def identify(arguments: Namespace) -> None:
         )
         return
     table = [[name, *(f"{value:.4g}" for value in error.values())] for name, error in errors.items()]
-    print(model, as_text([["output", "one-step RMSE", "last value's RMSE"], *table]), sep="\n\n", end="\n\n")
+    heads = ["output", "one-step RMSE", "last value's RMSE", "free-run RMSE", "free-run fit, %"]
+    print(model, as_text([heads, *table]), sep="\n\n", end="\n\n")
+    print(f"free run: the last {len(y) - unseen.start:,} rows, before they were learned")
     if counts["ok"] < len(y):
         print("rows:", ", ".join(f"{count:,} {word}" for word, count in counts.items() if count))
     print("wrote", printable(", ".join(map(str, files))))
@@ -126,12 +136,19 @@ def _save_figure(path: Path, figure: Any) -> None:
         figure.savefig(file, format="png", dpi=130)
 
 
-def _one_step_errors(model: Model, y: Rows, trace: PlantTrace) -> dict[str, dict[str, float]]:
+def _report(trace: PlantTrace, unseen: UnseenRun) -> Any:
+    from jorsl.plot.traces import trace_and_run
+
+    return trace_and_run(trace, unseen)
+
+
+def _errors(model: Model, y: Rows, trace: PlantTrace, unseen: UnseenRun) -> dict[str, dict[str, float]]:
     (y,) = without_wild([y])
     last = last_values(y)
     scored = np.isfinite(y + last + trace.prediction) & (np.arange(len(y)) >= len(y) // 10)[:, None]
     rmse = lambda prediction, k: score(y[:, k], prediction[:, k], scored[:, k]).rmse
     return {
         name: {"rmse": rmse(trace.prediction, k), "last_value_rmse": rmse(last, k)}
+        | dict(zip(("free_run_rmse", "free_run_fit"), unseen.score(k), strict=True))
         for k, name in enumerate(model.outputs)
     }

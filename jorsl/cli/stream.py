@@ -11,7 +11,7 @@ from jorsl.cli.first_rows import FirstRows
 from jorsl.cli.output import print_json
 from jorsl.cli.pipe import numbered_lines, stop_requests
 from jorsl.files.lines import LineReader
-from jorsl.files.models import load, save
+from jorsl.files.models import checkpoint, load
 from jorsl.model.identify import PlantTrace, update
 from jorsl.model.model import Model
 from jorsl.online.learner import Status
@@ -35,7 +35,7 @@ def stream(arguments: Namespace) -> None:
         reader = LineReader(model.inputs, model.outputs, chosen, arguments.decimal)
         target, first = arguments.save or arguments.model, FirstRows(reader.names, model.scaling)
         # Saving now shows at once whether it can be done, and a row that is thrown away compiles the loop.
-        save(target, model)
+        checkpoint(target, model)
         _learn(model, np.full(len(reader.names), np.nan))
         due = time.monotonic() + arguments.every
         try:
@@ -45,12 +45,12 @@ def stream(arguments: Namespace) -> None:
                     model, trace = _learn(model, line.row)
                     _answer(model, trace, arguments.json)
                 if model is not saved and not first.doubt and time.monotonic() >= due:
-                    save(target, saved := model)
+                    checkpoint(target, saved := model)
                     due = time.monotonic() + arguments.every
             first.check()
         finally:
             if (last := start if first.doubt else model) is not saved:
-                save(target, last)
+                checkpoint(target, last)
 
 
 def _learn(model: Model, row: Float[np.ndarray, " channels"]) -> tuple[Model, PlantTrace]:

@@ -1,28 +1,30 @@
 """Saving and loading models. docs/files.md describes the format."""
 
 import dataclasses
+import io
 import json
-import math
 import os
 import zipfile
 import zlib
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
 
+from jorsl.files import simulators
+from jorsl.files.archive import by_name, read_array
 from jorsl.files.atomic import replacing
 from jorsl.model.engine import engine_for
-from jorsl.model.identify import check_model, check_scaling
+from jorsl.model.identify import check_model
 from jorsl.model.model import Model
 from jorsl.model.recipes import Recipe, build
-from jorsl.model.stream import StreamState
+from jorsl.model.untrained import CHOSEN
 from jorsl.online.learner import Learner
 from jorsl.records.lags import Lags, regressors_of
 from jorsl.records.limits import MAX_CHANNELS, MAX_HEADER_BYTES, MAX_STATE_BYTES, check_limit
-from jorsl.records.scaling import Scaling
+from jorsl.records.scaling import Scaling, check_scaling
 
-FORMAT, VERSION = "jorsl-model", 1
+FORMAT, VERSION = "jorsl-model", 2
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -36,23 +38,29 @@ _DAMAGE = (
 
 
 def save(path: str | os.PathLike[str], model: Model) -> None:
-    """Writes the whole model to one .npz file at exactly `path`, replacing any old one atomically."""
+    """Writes the whole model to one .npz file at exactly `path`, replacing any old one atomically.
+
+    The file holds up to 16,639 of the rows that the model has learned. Like `simulate`, it may first fit the bank.
+    """
     if isinstance(path, Model):
         raise TypeError("the path comes first: save(path, model)")
     check_model(model)
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "inputs": model.inputs,
-        "outputs": model.outputs,
-        "lags": dataclasses.asdict(model.lags),
-        "scaling": dataclasses.asdict(model.scaling),
-        "recipe": model.recipe and model.recipe.to_json(),
-        "samples": model.samples,
-        "notes": model.notes,
-    }
+    checkpoint(path, _with_bank(model))
+
+
+def checkpoint(path: str | os.PathLike[str], model: Model) -> None:
+    """Like `save`, but it never waits: a bank that has not been fitted is left to be fitted after `load`."""
     with replacing(path) as file:
-        np.savez(file, header=np.array(json.dumps(header)), **_by_name(model.state))
+        _write(file, model)
+
+
+def to_bytes(model: Model) -> bytes:
+    _write(file := io.BytesIO(), _with_bank(model))
+    return file.getvalue()
+
+
+def from_bytes(saved: bytes, learner: Learner | None) -> Model:
+    return _read(io.BytesIO(saved), "the pickle", learner)
 
 
 def load(path: str | os.PathLike[str], learner: Learner | None = None) -> Model:
@@ -65,17 +73,46 @@ def load(path: str | os.PathLike[str], learner: Learner | None = None) -> Model:
         raise TypeError(
             f"learner must be the jorsl.Learner that the model was made with, got {type(learner).__name__}"
         )
-    name = os.fspath(path)
     with open(path, "rb") as file:
-        if file.read(2) != b"PK":
-            raise ValueError(f"{name} is not a jorsl model: it is empty, or no .npz file")
-        try:
-            with zipfile.ZipFile(file) as archive:
-                return _read_model(archive, learner)
-        except (*_DAMAGE, OSError) as error:
-            raise ValueError(f"{name} is a truncated or damaged model file ({error})") from None
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
+        return _read(file, os.fspath(path), learner)
+
+
+def _with_bank(model: Model) -> Model:
+    """A file that holds the bank simulates alike in every later release, however that fits its own."""
+    if model.simulator:
+        model.simulator.bank()
+    return model
+
+
+def _write(file: BinaryIO, model: Model) -> None:
+    simulator, arrays = simulators.to_parts(model.simulator) if model.simulator else (None, {})
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "inputs": model.inputs,
+        "outputs": model.outputs,
+        "lags": dataclasses.asdict(model.lags),
+        "scaling": dataclasses.asdict(model.scaling),
+        "recipe": model.recipe and model.recipe.to_json(),
+        "samples": model.samples,
+        "notes": model.remarks,
+        "screened": model.engine.screened,
+        "shortest_delay": model.shortest_delay,
+        "simulator": simulator,
+    }
+    np.savez(file, header=np.array(json.dumps(header)), **by_name("state", model.state), **arrays)
+
+
+def _read(file: BinaryIO, name: str, learner: Learner | None) -> Model:
+    if file.read(2) != b"PK":
+        raise ValueError(f"{name} is not a jorsl model: it is empty, or no .npz file")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return _read_model(archive, learner)
+    except (*_DAMAGE, OSError) as error:
+        raise ValueError(f"{name} is a truncated or damaged model file ({error})") from None
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
 
 
 def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
@@ -101,56 +138,51 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
         raise ValueError(
             "this model was made with a custom learner; pass the same one as load(path, learner=...)"
         )
-    engine = engine_for(learner, regressors)
+    engine = engine_for(learner, regressors, bool(header["screened"]))
 
-    wanted = _by_name(engine.template)
+    wanted = by_name("state", engine.template)
     cause = "the file is damaged" if recipe else "pass the learner that the model was made with"
-    if odd := {f"{name}.npy" for name in ("header", *wanted)} ^ set(archive.namelist()):
+    held = {
+        name
+        for name in archive.namelist()
+        if not (header["simulator"] and name.startswith(simulators.PREFIXES))
+    }
+    if odd := {f"{name}.npy" for name in ("header", *wanted)} ^ held:
         raise ValueError(
             f"the saved state and the learner differ in {min(odd).removesuffix('.npy')!r}; {cause}"
         )
     arrays = []
     for name, like in wanted.items():
-        arrays.append(array := _read_array(archive, name))
+        arrays.append(array := read_array(archive, name))
         if (array.shape, array.dtype.kind) != (like.shape, like.dtype.kind):
             raise ValueError(
                 f"{name!r} is {array.dtype}{list(array.shape)}, not {like.dtype}{list(like.shape)}; {cause}"
             )
     packed = engine.pack(jax.tree.unflatten(jax.tree.structure(engine.template), arrays))
     notes = tuple(map(str, header["notes"]))
-    return Model(inputs, outputs, lags, scaling, recipe, int(header["samples"]), notes, engine, packed)
+    simulator = None
+    if header["simulator"] is not None:
+        simulator = simulators.from_parts(header["simulator"], archive, len(inputs), len(outputs))
+    shortest = None if header["shortest_delay"] is None else int(bool(header["shortest_delay"]))
+    samples = int(header["samples"])
+    return Model(inputs, outputs, lags, scaling, recipe, samples, notes, engine, packed, simulator, shortest)
 
 
 def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
     header = None
     if "header.npy" in archive.namelist() and archive.getinfo("header.npy").file_size <= MAX_HEADER_BYTES:
         try:
-            header = json.loads(_read_array(archive, "header").item())
+            header = json.loads(read_array(archive, "header").item())
         except (ValueError, TypeError):
             header = None
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError("this is not a jorsl model, as it has no jorsl header")
+    if header["version"] == 1:
+        shortest = 1 if CHOSEN in header["notes"] else None
+        return header | {"screened": False, "shortest_delay": shortest, "simulator": None}
     if header["version"] != VERSION:
         raise ValueError(
-            f"the file has format version {header['version']} but this jorsl reads version {VERSION}; "
+            f"the file has format version {header['version']} but this jorsl reads up to version {VERSION}; "
             "upgrade to a newer jorsl"
         )
     return header
-
-
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    entry = archive.getinfo(f"{name}.npy")
-    with archive.open(entry) as member:
-        # NumPy allocates what an array's own header claims, so that is checked first.
-        if np.lib.format.read_magic(member) != (1, 0):
-            raise EOFError(f"{name} has an unknown format")
-        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-        if math.prod(shape) * dtype.itemsize > entry.file_size:
-            raise EOFError(f"{name} is shorter than its shape {shape}")
-        member.seek(0)
-        return np.lib.format.read_array(member, allow_pickle=False)
-
-
-def _by_name(state: StreamState) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(state)
-    return {"state/" + jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}

@@ -16,12 +16,12 @@ from jaxtyping import Array, Float, PyTree
 from jorsl import xla
 from jorsl.display.progress import progress_bar
 from jorsl.model import stream
-from jorsl.model.precision import float64
 from jorsl.model.stream import RowResult, StreamState
 from jorsl.online.learner import Learner
 from jorsl.online.settings import Structure, split
 from jorsl.records.lags import Regressors
 from jorsl.records.limits import MAX_STATE_BYTES, check_limit
+from jorsl.records.precision import float64
 
 _SMALL_STATE = 150_000
 """Above this many numbers, arithmetic outweighs dispatch and XLA's threads beat a single kernel."""
@@ -32,23 +32,20 @@ Packed = Float[np.ndarray, " numbers"]
 class Engine:
     """A learner bound to its regressors. Get one from `engine_for`, which keeps those that are compiled."""
 
-    def __init__(self, learner: Learner, regressors: Regressors) -> None:
-        self.learner, self.regressors = learner, regressors
+    def __init__(self, learner: Learner, regressors: Regressors, screened: bool) -> None:
+        self.learner, self.regressors, self.screened = learner, regressors, screened
         with float64():
             self._typed = jax.eval_shape(self._fresh_state, 0)
             self.template: StreamState = jax.eval_shape(_without_keys, self._typed)
         """The shapes and dtypes of the state, with random keys as their integers."""
         self._size = sum(leaf.size for leaf in jax.tree.leaves(self.template))
-        self._fields = 2 * regressors.outputs + 3
+        self._fields = 3 * regressors.outputs + regressors.inputs + 3
         check_limit("bytes of state", 8 * self._size, MAX_STATE_BYTES, "use a smaller learner or fewer lags")
         self._start = xla.jit(lambda seed: _pack(self._fresh_state(seed)), xla.QUICK_TO_COMPILE)
         # A call copies the state, which long blocks spread over more rows; short ones keep one row quick.
         self._block = 128 if self._size < _SMALL_STATE else 1024
         fused = functools.partial(xla.as_one_kernel, self._learn_block)
         self._advance = xla.jit(fused if self._size < _SMALL_STATE else self._learn_block, xla.WIDE_LOOP)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return engine_for, (self.learner, self.regressors)
 
     def start(self, seed: int) -> Packed:
         with float64():
@@ -60,14 +57,14 @@ class Engine:
         """Learns from scaled rows, with the lags emptied first if `afresh`."""
         if len(rows) <= self._block:
             packed, results = self._advance_block(packed, rows, afresh)
-            return packed, _unpack_results(results)
+            return packed, _unpack_results(results, self.regressors.outputs)
         results = np.empty((len(rows), self._fields))
         with progress_bar(len(rows), None, "learning") as show:
             for first in range(0, len(rows), self._block):
                 part = slice(first, first + self._block)
                 packed, results[part] = self._advance_block(packed, rows[part], afresh and first == 0)
                 show(min(part.stop, len(rows)))
-        return packed, _unpack_results(results)
+        return packed, _unpack_results(results, self.regressors.outputs)
 
     def _advance_block(self, packed: Packed, rows: np.ndarray, afresh: bool) -> tuple[Packed, np.ndarray]:
         with float64(), jax.default_device(xla.calling_thread_device()):
@@ -99,7 +96,7 @@ class Engine:
         return jax.tree.map(wrap, state, self._typed)
 
     def _fresh_state(self, seed: int) -> StreamState:
-        state = stream.start(self.learner, self.regressors, jax.random.key(seed))
+        state = stream.start(self.learner, self.regressors, jax.random.key(seed), self.screened)
         widen = lambda leaf: leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
         return jax.tree.map(lambda leaf: widen(jnp.asarray(leaf)), state)
 
@@ -119,19 +116,25 @@ class Engine:
         return jnp.concatenate([_pack(state), results.ravel()])
 
 
-def engine_for(learner: Learner, regressors: Regressors) -> Engine:
+def engine_for(learner: Learner, regressors: Regressors, screened: bool = True) -> Engine:
     structure, numbers = split(learner)
     arrays = map(np.asarray, numbers)
     return _engine(
-        structure, tuple((array.dtype, array.shape, array.tobytes()) for array in arrays), regressors
+        structure,
+        tuple((array.dtype, array.shape, array.tobytes()) for array in arrays),
+        regressors,
+        screened,
     )
 
 
 @functools.lru_cache(maxsize=16)
-def _engine(structure: Structure, numbers: tuple[tuple[Any, ...], ...], regressors: Regressors) -> Engine:
+def _engine(
+    structure: Structure, numbers: tuple[tuple[Any, ...], ...], regressors: Regressors, screened: bool
+) -> Engine:
     return Engine(
         structure.fill([np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in numbers]),
         regressors,
+        screened,
     )
 
 
@@ -162,6 +165,6 @@ def _pack_result(result: RowResult) -> Float[Array, " fields"]:
     return jnp.hstack(result, dtype=float)
 
 
-def _unpack_results(results: Float[np.ndarray, "rows fields"]) -> RowResult:
-    outputs, (rate, forgetting, status) = (results.shape[1] - 3) // 2, results[:, -3:].T
-    return RowResult(results[:, :outputs], results[:, outputs:-3], rate, forgetting, status.astype(np.int32))
+def _unpack_results(results: Float[np.ndarray, "rows fields"], outputs: int) -> RowResult:
+    prediction, std, rest = results[:, :outputs], results[:, outputs : 2 * outputs], results[:, 2 * outputs :]
+    return RowResult(prediction, std, rest[:, 0], rest[:, 1], rest[:, 2].astype(np.int32), rest[:, 3:])

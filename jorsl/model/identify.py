@@ -1,21 +1,17 @@
 """Learning a plant online, from the start or from where a model stands."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jorsl.model.engine import engine_for
 from jorsl.model.model import Model
-from jorsl.model.presets import preset
-from jorsl.model.recipes import build
+from jorsl.model.untrained import untrained
 from jorsl.online.learner import Learner
-from jorsl.records.choose_lags import choose_lags
 from jorsl.records.experiments import Records, as_records
-from jorsl.records.lags import Lags, as_lags, regressors_of
-from jorsl.records.scaling import Scaling, without_wild
+from jorsl.records.lags import Lags
+from jorsl.records.scaling import Scaling
 from jorsl.records.signals import Signals
 
 
@@ -41,8 +37,9 @@ def identify(
     learner: str | Learner = "auto",
     scaling: Scaling | None = None,
     seed: int = 0,
+    feedthrough: bool = False,
 ) -> tuple[Model, Any]:
-    """Learns to predict y one row at a time, and returns the `Model` and the `PlantTrace` of its predictions.
+    """Learns a plant one row at a time, and returns the `Model` and the `PlantTrace` of its predictions.
 
     Args:
         u: The inputs, one row a sample: an array, list, Series or DataFrame, or None for a time series.
@@ -53,6 +50,7 @@ def identify(
             scaled regressors and outputs.
         scaling: By default `Scaling.fit(u, y)`, the only look-ahead when `lags` are stated.
         seed: Draws the initial weights.
+        feedthrough: Lets chosen lags use u[t] for y[t]. Leave it off in closed loop, where u[t] is computed from y[t].
 
     >>> import jax, jorsl
     >>> u, y = jorsl.plants.sha_bajic(jax.random.key(0), steps=2000)
@@ -61,7 +59,7 @@ def identify(
     0.001
     """
     records = as_records(u, y)
-    return _learn(untrained(records, lags, learner, scaling, seed), records, afresh=True)
+    return _learn(untrained(records, lags, learner, scaling, seed, feedthrough), records, afresh=True)
 
 
 def update(model: Model, u: Any, y: Any) -> tuple[Model, Any]:
@@ -85,72 +83,14 @@ def check_model(model: Any) -> None:
         )
 
 
-def check_length(records: Records, needed: int, purpose: str) -> None:
-    longest = max(map(len, records.experiments))
-    if longest < needed:
-        what = "the longest experiment" if records.is_list else "the record"
-        raise ValueError(f"{what} has {longest} rows but {purpose} needs at least {needed} rows")
-
-
-def untrained(
-    records: Records, lags: int | Lags | None, learner: str | Learner, scaling: Scaling | None, seed: int
-) -> Model:
-    """The model that `identify` starts from."""
-    inputs, outputs, notes = len(records.inputs), len(records.outputs), []
-    if not isinstance(learner, str | Learner):
-        raise TypeError(
-            f"learner must be a preset's name or jorsl.learner(network, optimizer), got {type(learner).__name__}"
-        )
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise ValueError(f"seed must be a whole number from 0, got {seed!r}")
-    if lags is None:
-        check_length(records, 2, "one lag")
-    else:
-        lags = as_lags(lags)
-        check_length(records, regressors_of(lags, inputs, outputs).depth + 1, str(lags))
-    if scaling is None:
-        scaling = Scaling.of_rows(np.concatenate(records.experiments), records.inputs, records.outputs)
-    check_scaling(scaling, inputs, outputs)
-    if lags is None:
-        lags = choose_lags([scaling.scaled(rows) for rows in without_wild(records.experiments)], inputs)
-        notes.append("the lags were chosen from the data")
-    regressors, recipe = regressors_of(lags, inputs, outputs), None
-    if isinstance(learner, str):
-        recipe, note = preset(learner, regressors)
-        learner = build(recipe, regressors)
-        if note:
-            warnings.warn(note, stacklevel=3)
-            notes.append(note)
-    engine = engine_for(learner, regressors)
-    return Model(
-        records.inputs,
-        records.outputs,
-        lags,
-        scaling,
-        recipe,
-        0,
-        tuple(notes),
-        engine,
-        engine.start(int(seed)),
-    )
-
-
-def check_scaling(scaling: Any, inputs: int, outputs: int) -> None:
-    if not isinstance(scaling, Scaling):
-        raise TypeError(
-            f"scaling must come from Scaling.fit or Scaling.from_ranges, got {type(scaling).__name__}"
-        )
-    if (scaling.inputs, len(scaling.centre)) != (inputs, inputs + outputs):
-        raise ValueError(
-            f"the scaling is for {scaling.inputs} inputs and {len(scaling.centre) - scaling.inputs} outputs, "
-            f"but the record has {inputs} and {outputs}"
-        )
-
-
 def _learn(model: Model, records: Records, afresh: bool) -> tuple[Model, Any]:
-    packed, traces = model.packed, []
+    packed, simulator, traces = model.packed, model.simulator, []
     for rows in records.experiments:
-        packed, result = model.engine.advance(packed, model.scaling.scaled(rows), afresh)
+        packed, result = model.engine.advance(packed, scaled := model.scaling.scaled(rows), afresh)
+        if simulator is not None:
+            simulator = simulator.extended(
+                np.where(np.isinf(scaled) | (result.faults > 0), np.nan, scaled), afresh
+            )
         prediction = model.scaling.unscaled(result.prediction)
         error, std = (
             rows[:, len(model.inputs) :] - prediction,
@@ -162,4 +102,6 @@ def _learn(model: Model, records: Records, afresh: bool) -> tuple[Model, Any]:
             )
         )
     samples = model.samples + sum(map(len, records.experiments))
-    return dataclasses.replace(model, packed=packed, samples=samples), records.like_given(traces)
+    return dataclasses.replace(
+        model, packed=packed, simulator=simulator, samples=samples
+    ), records.like_given(traces)

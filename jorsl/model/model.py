@@ -6,8 +6,10 @@ import functools
 import numpy as np
 
 from jorsl.display import tables
+from jorsl.model import screen
 from jorsl.model.engine import Engine, Packed
 from jorsl.model.recipes import Recipe
+from jorsl.model.simulator import Simulator
 from jorsl.model.stream import StreamState
 from jorsl.online.learner import Learner
 from jorsl.records.columns import Names
@@ -27,10 +29,22 @@ class Model:
     """How to build the learner again, or None for a custom one."""
     samples: int
     """The number of rows seen."""
-    notes: tuple[str, ...]
-    """What was decided on the user's behalf."""
+    remarks: tuple[str, ...]
+    """The notes that do not follow from the state."""
     engine: Engine
     packed: Packed
+    simulator: Simulator | None
+    """What runs free, or None if the learner does."""
+    shortest_delay: int | None
+    """The least nk that jorsl may choose, or None if the user stated the lags."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was decided on the user's behalf, and what was found in the data."""
+        found = (
+            [] if self.state.screen is None else screen.notes(self.state.screen, self.inputs + self.outputs)
+        )
+        return (*self.remarks, *found)
 
     @property
     def learner(self) -> Learner:
@@ -46,14 +60,22 @@ class Model:
         """How many rows must pass before the first prediction."""
         return self.engine.regressors.depth
 
+    def __copy__(self) -> "Model":
+        return self
+
+    def __deepcopy__(self, memo: object) -> "Model":
+        return self
+
     def _facts(self) -> list[tuple[str, str]]:
         variance, scored = self.state.variance, self.state.errors > 0
         errors = np.where(scored, np.sqrt(variance) * self.scaling.spread[len(self.inputs) :], np.nan)
+        stored = self.simulator.store.size if self.simulator else 0
         return [
             ("inputs", ", ".join(self.inputs) or "none"),
             ("outputs", ", ".join(self.outputs)),
             ("lags", str(self.lags)),
             ("learner", _describe(self.recipe)),
+            *[("free runs", f"a bank of simulators, from {stored:,} stored rows")] * (stored > 0),
             ("samples", f"{self.samples:,}"),
             ("recent one-step RMSE", ", ".join(f"{error:.3g}" for error in errors)),
             *(("note", note) for note in self.notes),

@@ -59,6 +59,8 @@ PRESETS = {
     "gauss-newton": (GAUSS_NEWTON,),
     "linear": LINEAR,
 }
+WITH_BANK = ("auto", "linear")
+"""These run free by a bank of simulators; the others by their one-step model."""
 
 
 def preset(name: str, regressors: Regressors) -> tuple[Recipe, str | None]:

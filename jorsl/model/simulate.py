@@ -1,26 +1,25 @@
 """Using a model with its weights frozen: k steps ahead, and in free run."""
 
-from functools import partial
+import warnings
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from jorsl.model.engine import Engine
-from jorsl.model.identify import check_length, check_model, records_for
+from jorsl.model.identify import check_model, records_for
 from jorsl.model.model import Model
-from jorsl.model.precision import float64
-from jorsl.model.stream import pushed, regressor_vector
+from jorsl.model.predictor import run_predictor
 from jorsl.records.alignment import check_alignment
 from jorsl.records.columns import Columns, Rows, as_columns, as_inputs
-from jorsl.records.experiments import as_pairs
-from jorsl.records.gaps import held
+from jorsl.records.experiments import as_pairs, check_length
+from jorsl.records.gaps import first_values, held, latest_rows
 from jorsl.records.signals import Signals
-from jorsl.xla import as_one_kernel
+from jorsl.simulators.bank import Bank
+from jorsl.simulators.running import depth_of, run, run_ahead
 
-BLOCK = 1024
+HISTORY = 512
+"""A forecast finds the plant's state from this many of the stream's last rows."""
+FAR = 1.0
+"""An input is far outside the range that the model has seen if it is beyond it by this many times its width."""
 
 
 def predict(model: Model, u: Any, y: Any, horizon: int = 1) -> Any:
@@ -41,11 +40,14 @@ def predict(model: Model, u: Any, y: Any, horizon: int = 1) -> Any:
 def simulate(model: Model, u: Any, y: Any, *, steps: int | None = None) -> Any:
     """A free run over u's rows, the first of which are the outputs `y` that start it.
 
-    `y` needs at least `model.warm_up` rows. A time series has `u=None`, and `steps` rows in all.
+    Before its first row the plant is taken to have been at rest. A time series has `u=None`, and `steps` rows in all.
+    It warns of inputs far outside the range that the model has seen.
     """
     check_model(model)
     pairs, is_list = as_pairs(u, y, model.outputs)
-    runs = [_simulate(model, one_u, one_y, steps, where) for where, one_u, one_y in pairs]
+    starts = [_rows_to_simulate(model, one_u, one_y, steps, where) for where, one_u, one_y in pairs]
+    _warn_if_far(model, np.concatenate([rows[:, : len(model.inputs)] for rows, _ in starts]))
+    runs = [simulate_rows(model, *start) for start in starts]
     return runs if is_list else runs[0]
 
 
@@ -60,46 +62,54 @@ def forecast(model: Model, u: Any = None, *, steps: int | None = None) -> Signal
             f"the stream has {model.state.filled} of the {model.warm_up} rows that its lags need"
         )
     check_alignment(inputs := _future_inputs(model, u, steps))
-    rows = _without_outputs(model, inputs.values)
-    rows = np.concatenate([model.state.past, model.scaling.scaled(rows)])
-    return Signals(
-        model.scaling.unscaled(_run(model, _filled(model, rows), 1)[model.warm_up :]), model.outputs
-    )
+    _warn_if_far(model, inputs.values)
+    future = model.scaling.scaled(_without_outputs(model, inputs.values))
+    if model.simulator and (bank := model.simulator.bank()):
+        past = model.simulator.store.latest(HISTORY + depth_of(bank))
+        (u, y), first = _sides(model, np.concatenate([past, future])), max(len(past) - HISTORY, 0)
+        scaled = run(bank, u[first:], y[first:], before=u[:first]).combined[len(past) - first :]
+    else:
+        scaled = run_predictor(model, np.concatenate([model.state.past, future]), 1)[model.warm_up :]
+    return Signals(model.scaling.unscaled(scaled), model.outputs)
 
 
 def predict_rows(model: Model, rows: Rows, horizon: int) -> Signals:
-    return Signals(
-        model.scaling.unscaled(_run(model, _filled(model, model.scaling.scaled(rows)), horizon)),
-        model.outputs,
-    )
+    scaled = model.scaling.scaled(rows)
+    if horizon > 1 and (bank := _bank_of(model)):
+        predicted = run_ahead(bank, *_sides(model, scaled), horizon)
+        predicted[: model.warm_up + horizon - 1] = np.nan
+    else:
+        predicted = run_predictor(model, scaled, horizon)
+    return Signals(model.scaling.unscaled(predicted), model.outputs)
 
 
 def simulate_rows(model: Model, rows: Rows, given: int) -> Signals:
     """A free run over one experiment's inputs, from its first `given` outputs."""
-    inputs = len(model.inputs)
-    start = rows[:given, inputs:]
-    simulated = predict_rows(
-        model, np.concatenate([rows[:given], _without_outputs(model, rows[given:, :inputs])]), 1
-    )
+    inputs, scaled = len(model.inputs), model.scaling.scaled(rows)
+    scaled[given:, inputs:] = np.nan
+    if bank := _bank_of(model):
+        free = run(bank, *_sides(model, scaled)).combined
+    else:
+        rest = np.tile(first_values(scaled), (max(model.warm_up - given, 0), 1))
+        free = run_predictor(model, np.concatenate([rest, scaled]), 1)[len(rest) :]
+    simulated, start = model.scaling.unscaled(free), rows[:given, inputs:]
     simulated[:given] = np.where(np.isfinite(start), start, simulated[:given])
-    return simulated
+    return Signals(simulated, model.outputs)
 
 
-def _simulate(model: Model, u: Any, y: Any, steps: int | None, where: str) -> Signals:
+def _rows_to_simulate(model: Model, u: Any, y: Any, steps: int | None, where: str) -> tuple[Rows, int]:
     inputs, given = (
         _future_inputs(model, u, steps, where),
         as_columns(y, "y", model.outputs, model.inputs, where),
     )
     check_alignment(inputs, given, where)
     rows, start = _without_outputs(model, inputs.values), given.values
-    if len(start) < model.warm_up:
-        raise ValueError(
-            f"y has {len(start)} rows but {model.lags} needs at least {model.warm_up} rows to start from"
-        )
+    if not len(start) and model.warm_up:
+        raise ValueError(f"y{where} has no rows; give at least the first output, from which the run starts")
     if len(start) > len(rows):
         raise ValueError(f"y has {len(start)} rows but the run has {len(rows)}; give only its first outputs")
     rows[: len(start), len(model.inputs) :] = start
-    return simulate_rows(model, rows, len(start))
+    return rows, len(start)
 
 
 def _future_inputs(model: Model, u: Any, steps: int | None, where: str = "") -> Columns:
@@ -117,40 +127,29 @@ def _without_outputs(model: Model, u: Rows) -> Rows:
     return np.column_stack([u, np.full((len(u), len(model.outputs)), np.nan)])
 
 
-def _filled(model: Model, rows: Rows) -> Rows:
-    """Only outputs that can be predicted are left missing."""
-    inputs, rows = len(model.inputs), rows.copy()
-    rows[:, :inputs], rows[: model.warm_up] = held(rows[:, :inputs]), held(rows[: model.warm_up])
-    return rows
+def _bank_of(model: Model) -> Bank | None:
+    return model.simulator.bank() if model.simulator else None
 
 
-def _run(model: Model, rows: Rows, horizon: int) -> Float[np.ndarray, "rows outputs"]:
-    """Scaled predictions. Blocks of one size keep the memory flat and the compilation single."""
-    depth, total = model.warm_up, len(rows)
-    result = np.full((total + BLOCK, len(model.outputs)), np.nan)
-    padded = np.concatenate([rows, np.zeros((BLOCK + horizon, rows.shape[1]))])
-    with float64():
-        packed, past = jnp.asarray(model.packed), jnp.asarray(padded[:depth])
-        for first in range(depth, total - horizon + 1, BLOCK):
-            block, last = padded[first : first + BLOCK + horizon - 1], first + horizon - 1
-            past, result[last : last + BLOCK] = _run_block(model.engine, horizon, packed, past, block)
-    return result[:total]
+def _sides(model: Model, scaled: Rows) -> tuple[Rows, Rows]:
+    """The inputs with their gaps filled, and the outputs."""
+    u, y = np.hsplit(scaled, [len(model.inputs)])
+    return np.where(latest_rows(u) < 0, first_values(u), held(u)), y
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _run_block(
-    engine: Engine, horizon: int, packed: Array, past: Float[Array, "depth channels"], rows: Array
-) -> tuple[Float[Array, "depth channels"], Float[Array, "block outputs"]]:
-    regressors, state = engine.regressors, engine.with_keys(engine.unpack(packed)).learner
-
-    def free_step(past: Array, u: Array) -> tuple[Array, Array]:
-        y_hat = engine.learner.predict(state, regressor_vector(regressors, past, u))
-        return pushed(past, u, y_hat), y_hat
-
-    def step(past: Array, first: Array) -> tuple[Array, Array]:
-        ahead = jax.lax.dynamic_slice_in_dim(rows, first, horizon)
-        y_hat = jax.lax.scan(free_step, past, ahead[:, : regressors.inputs])[1]
-        u, y = ahead[0, : regressors.inputs], ahead[0, regressors.inputs :]
-        return pushed(past, u, jnp.where(jnp.isfinite(y), y, y_hat[0])), y_hat[-1]
-
-    return as_one_kernel(lambda past: jax.lax.scan(step, past, jnp.arange(BLOCK)), past)
+def _warn_if_far(model: Model, u: Rows) -> None:
+    if model.state.screen is None:
+        return
+    centre, spread = (np.array(side[: u.shape[1]]) for side in (model.scaling.centre, model.scaling.spread))
+    lows, highs = (
+        centre + spread * side[: u.shape[1]] for side in (model.state.screen.low, model.state.screen.high)
+    )
+    for name, column, low, high, unit in zip(model.inputs, u.T, lows, highs, spread, strict=True):
+        values = column[np.isfinite(column)]
+        beyond = np.maximum(low - values, values - high)
+        if low <= high and beyond.max(initial=0) > FAR * (high - low) + 1e-3 * unit:
+            warnings.warn(
+                f"{name} reaches {values[beyond.argmax()]:.4g}, far outside the range of {low:.4g} to {high:.4g} "
+                "that the model has seen, so the run is an extrapolation",
+                stacklevel=3,
+            )

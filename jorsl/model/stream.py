@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jorsl.model import screen
+from jorsl.model.screen import Fault, ScreenState
 from jorsl.online.learner import Learner, Status
 from jorsl.records.lags import Regressors
 
@@ -30,6 +32,8 @@ class StreamState(NamedTuple):
     variance: Float[Array, " outputs"]
     errors: Float[Array, " outputs"]
     """How many errors there have been."""
+    screen: ScreenState | None
+    """None in a model from a version 1 file, which knows no fault but a wild jump."""
 
 
 class RowResult(NamedTuple):
@@ -41,9 +45,11 @@ class RowResult(NamedTuple):
     rate: Float[Any, "*rows"]
     forgetting: Float[Any, "*rows"]
     status: Int[Any, "*rows"]
+    faults: Int[Any, "*rows channels"]
+    """Each value's `Fault`."""
 
 
-def start(learner: Learner, regressors: Regressors, key: PRNGKeyArray) -> StreamState:
+def start(learner: Learner, regressors: Regressors, key: PRNGKeyArray, screened: bool) -> StreamState:
     channels, outputs = regressors.inputs + regressors.outputs, jnp.zeros(regressors.outputs)
     return StreamState(
         learner=learner.init(key, jnp.zeros(regressors.size), outputs),
@@ -53,6 +59,7 @@ def start(learner: Learner, regressors: Regressors, key: PRNGKeyArray) -> Stream
         stride=jnp.ones(channels),
         variance=outputs + 1,
         errors=outputs,
+        screen=screen.start(regressors.inputs, regressors.outputs) if screened else None,
     )
 
 
@@ -76,7 +83,12 @@ def step(
     present = jnp.isfinite(row)
     jump = jnp.where(present, jnp.abs(row - state.last), 0)
     wild = jump > WILD_JUMP * state.stride
-    good = present & ~wild
+    screened, faults = None, wild * Fault.WILD
+    if state.screen is not None:
+        is_code = screen.is_code(state.screen, row, jump / state.stride, wild)
+        screened, faults = screen.step(state.screen, row, wild | is_code, state.last, regressors.depth)
+        jump = jnp.where(is_code, 0, jump)
+    good = present & (faults == Fault.NONE)
     last = jnp.where(good, row, state.last)
     largest_move = jnp.clip(jump, jnp.maximum(1, MOVE_DECAY * state.stride), MOVE_GROWTH * state.stride)
 
@@ -100,10 +112,10 @@ def step(
     )
 
     status = jnp.select(
-        [info.status == Status.NUMERICAL, wild.any(), ~present.all()],
+        [info.status == Status.NUMERICAL, faults.any(), ~present.all()],
         [Status.NUMERICAL, Status.OUTLIER, Status.MISSING],
         Status.OK,
     )
     std = jnp.where(ready, jnp.sqrt(jnp.maximum(state.variance, jnp.finfo(row.dtype).eps ** 2)), jnp.nan)
-    state = StreamState(learned, past, filled, last, largest_move, variance, errors)
-    return state, RowResult(prediction, std, info.rate, info.forgetting, status)
+    state = StreamState(learned, past, filled, last, largest_move, variance, errors, screened)
+    return state, RowResult(prediction, std, info.rate, info.forgetting, status, faults)

@@ -74,6 +74,13 @@ def learner(network: Network, optimizer: optax.GradientTransformation | optax.Mu
         raise TypeError(
             f"network must be a jorsl.Network, such as jorsl.mlp(10), got {type(network).__name__}"
         )
+    optimizer = as_optimizer(optimizer)
+    return Learner(
+        Partial(_init, network, optimizer), Partial(_step, network, optimizer), Partial(_predict, network)
+    )
+
+
+def as_optimizer(optimizer: object) -> optax.GradientTransformationExtraArgs:
     if isinstance(optimizer, optax.MultiSteps):
         # Its own `gradient_transformation` would drop `residual_fn`.
         optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
@@ -81,10 +88,7 @@ def learner(network: Network, optimizer: optax.GradientTransformation | optax.Mu
         raise TypeError(
             f"optimizer must be an optax transformation, such as jorsl.optimal_rate(), got {type(optimizer).__name__}"
         )
-    optimizer = optax.with_extra_args_support(optimizer)
-    return Learner(
-        Partial(_init, network, optimizer), Partial(_step, network, optimizer), Partial(_predict, network)
-    )
+    return optax.with_extra_args_support(optimizer)
 
 
 def _init(

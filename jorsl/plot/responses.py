@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jorsl.model.model import Model
-from jorsl.model.simulate import simulate
+from jorsl.model.simulate import simulate_rows
 from jorsl.plot.style import BLUE, ORANGE, axes_grid, finished, literal
 
 
@@ -20,9 +20,9 @@ def model(model: Model, *, steps: int = 100, axes: Any = None) -> Figure:
 
     def response(source: int, size: float) -> np.ndarray:
         # The model first settles for as long as it is then watched.
-        u = np.tile(centre[:inputs], (start + 2 * steps, 1))
-        u[start + steps :, source] += size
-        return np.asarray(simulate(model, u, np.tile(centre[inputs:], (start, 1))))[start + steps :]
+        rows = np.tile(centre, (start + 2 * steps, 1))
+        rows[start + steps :, source] += size
+        return np.asarray(simulate_rows(model, rows, start))[start + steps :]
 
     for source, column in enumerate(grid.T):
         for sign, colour in ((1, BLUE), (-1, ORANGE)):

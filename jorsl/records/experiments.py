@@ -54,6 +54,13 @@ def as_records(u: Any, y: Any, inputs: Names | None = None, outputs: Names | Non
     return Records(experiments, inputs, outputs, is_list)
 
 
+def check_length(records: Records, needed: int, purpose: str) -> None:
+    longest = max(map(len, records.experiments))
+    if longest < needed:
+        what = "the longest experiment" if records.is_list else "the record"
+        raise ValueError(f"{what} has {longest} rows but {purpose} needs at least {needed} rows")
+
+
 def as_pairs(u: Any, y: Any, outputs: Names | None) -> tuple[list[tuple[str, Any, Any]], bool]:
     """Each experiment's place, for messages, with its u and y; and whether they came as a list."""
     if not _is_list_of_experiments(u, y, outputs):

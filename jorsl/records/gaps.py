@@ -1,7 +1,7 @@
 """Gaps in a record, which NaN marks."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jorsl.records.columns import Rows
 
@@ -19,6 +19,11 @@ def held(rows: Rows, before: float = 0.0) -> Rows:
     """
     latest = latest_rows(rows)
     return np.where(latest < 0, before, np.take_along_axis(rows, latest, axis=0))
+
+
+def first_values(rows: Rows) -> Float[np.ndarray, " channels"]:
+    """Each channel's first value, or 0 if it has none."""
+    return held(rows[::-1])[-1] if len(rows) else np.zeros(rows.shape[1])
 
 
 def last_values(y: Rows) -> Rows:

@@ -5,13 +5,11 @@ import functools
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jorsl.records.columns import Rows
 from jorsl.records.experiments import as_records
-
-WILD = 30.0
-"""A value this many times the range of a channel's bulk outside that range is left out of a fit."""
+from jorsl.records.faults import is_tame
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,22 +90,16 @@ class Scaling:
         return cls(tuple((low + high) / 2), tuple((high - low) / 2), len(sides[0]))
 
 
-def is_tame(column: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
-    """Which values are finite and not wild. The bulk is all but the outermost half per cent at each end."""
-    finite = np.isfinite(column)
-    ordered = np.sort(column[finite])
-    trimmed = max(1, len(ordered) // 200)
-    if len(ordered) < 10 or ordered[trimmed] == ordered[-trimmed - 1]:
-        return finite
-    low, high = ordered[trimmed], ordered[-trimmed - 1]
-    return (column >= low - WILD * (high - low)) & (column <= high + WILD * (high - low))
-
-
-def without_wild(experiments: list[Rows]) -> list[Rows]:
-    """The experiments, with NaN for each value that is not tame among them all."""
-    rows = np.concatenate(experiments)
-    rows[~np.column_stack([is_tame(column) for column in rows.T])] = np.nan
-    return np.split(rows, np.cumsum([*map(len, experiments)])[:-1])
+def check_scaling(scaling: Any, inputs: int, outputs: int) -> None:
+    if not isinstance(scaling, Scaling):
+        raise TypeError(
+            f"scaling must come from Scaling.fit or Scaling.from_ranges, got {type(scaling).__name__}"
+        )
+    if (scaling.inputs, len(scaling.centre)) != (inputs, inputs + outputs):
+        raise ValueError(
+            f"the scaling is for {scaling.inputs} inputs and {len(scaling.centre) - scaling.inputs} outputs, "
+            f"but the record has {inputs} and {outputs}"
+        )
 
 
 def _ranges(label: str, pairs: Any) -> Float[np.ndarray, "channels 2"]:

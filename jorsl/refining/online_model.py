@@ -13,11 +13,12 @@ from jorsl.model.model import Model
 from jorsl.model.recipes import Recipe, build
 from jorsl.networks import Weights
 from jorsl.online.learner import LearnerState
+from jorsl.records.lags import Lags
 from jorsl.refining.marquardt import noise_level
+from jorsl.refining.networks import Fitted, Whitened
 from jorsl.refining.regression import Regression
 from jorsl.refining.search import Search
 from jorsl.refining.sensitivity import BLOCK, Vector
-from jorsl.refining.simulators import Fitted, Simulator
 from jorsl.rules.gauss_newton import without_gain_matrices
 
 SHORTEST_MEMORY = 1000
@@ -25,19 +26,22 @@ TINY = 1e-20
 """The least noise variance, in scaled units, so that an exact fit leaves a covariance that is finite."""
 
 
-def to_online_model(model: Model, fitted: Fitted, search: Search) -> Model:
-    """`model`, with the fitted members in place of its own and its stream where it stood."""
-    simulator, regression, regressors = fitted.simulator, search.regression, model.engine.regressors
+def to_online_model(model: Model, lags: Lags, fitted: Fitted, search: Search) -> Model:
+    """`model`, with the fitted members in place of its own and its stream where it stood.
+
+    If the `lags` go further back than its own, the plant is taken to have been at rest before those.
+    """
+    whitened, regression, regressors = fitted.whitened, search.regression, fitted.whitened.regressors
     # The members remember about as many rows as the record had, and keep equal shares of the mean.
-    member = simulator.member._replace(forgetting=1 - 1 / max(len(regression.x), SHORTEST_MEMORY))
+    member = whitened.member._replace(forgetting=1 - 1 / max(len(regression.x), SHORTEST_MEMORY))
     recipe = Recipe((member,) * len(fitted.weights), sharpness=(0.0, 0.0))
-    engine = engine_for(build(recipe, regressors), regressors)
+    engine = engine_for(build(recipe, regressors), regressors, model.engine.screened)
 
     runs = regression.draw(search.rng, max(8 * BLOCK // regressors.outputs, 256), 512)
     each = [_posterior(fitted, weights, runs, len(regression.x)) for weights in fitted.weights]
     own, root, noise = map(np.array, zip(*each, strict=True))
-    unwhitened = jax.jit(jax.vmap(jax.vmap(partial(_unwhitened, simulator)), (0, 0, None)))
-    params, covariance = unwhitened(own, root, simulator.whitening.unit)
+    unwhitened = jax.jit(jax.vmap(jax.vmap(partial(_unwhitened, whitened)), (0, 0, None)))
+    params, covariance = unwhitened(own, root, whitened.whitening.unit)
 
     def filled(state: PyTree) -> LearnerState:
         rule = state.opt_state._replace(
@@ -55,8 +59,14 @@ def to_online_model(model: Model, fitted: Fitted, search: Search) -> Model:
         members = (filled(state.members[0]),)
         reach = np.abs(np.nan_to_num(regression.y)).max(axis=0)
         state = state._replace(members=members, fresh=without_gain_matrices(members), reach=reach)
-    packed = engine.pack(model.state._replace(learner=state, variance=noise.mean(axis=0)))
-    return dataclasses.replace(model, recipe=recipe, engine=engine, packed=packed)
+    stream: PyTree = model.state
+    depth = regressors.depth
+    past = np.vstack([np.tile(stream.past[:1], (depth, 1)), stream.past])[len(stream.past) :]
+    filled_rows = depth if stream.filled >= model.warm_up else min(stream.filled, depth)
+    packed = engine.pack(
+        stream._replace(learner=state, past=past, filled=filled_rows, variance=noise.mean(axis=0))
+    )
+    return dataclasses.replace(model, lags=lags, recipe=recipe, engine=engine, packed=packed, simulator=None)
 
 
 def _posterior(
@@ -69,7 +79,7 @@ def _posterior(
     Both the free run and the one-step errors count as evidence. With the second alone, the next rows would
     move the weights in just those directions that matter little one step ahead and much in a free run.
     """
-    run, outputs = fitted.simulator.run, runs.y.shape[1]
+    run, outputs = fitted.whitened.run, runs.y.shape[1]
     own, one_step = weights.reshape(outputs, -1), runs._replace(age=np.zeros_like(runs.age))
     information = np.array([np.diag(precision) for precision in fitted.precision.reshape(own.shape)])
     for regression in (runs, one_step):
@@ -84,9 +94,9 @@ def _posterior(
 
 
 def _unwhitened(
-    simulator: Simulator, own: Float[Array, " own"], root: Float[Array, "own own"], unit: Float[Array, ""]
+    whitened: Whitened, own: Float[Array, " own"], root: Float[Array, "own own"], unit: Float[Array, ""]
 ) -> tuple[Weights, Float[Array, "own own"]]:
     """One output's weights and their covariance, as the member holds them."""
-    root = jax.vmap(lambda column: ravel_pytree(simulator.unwhitened(column, unit))[0], 1, 1)(root)
+    root = jax.vmap(lambda column: ravel_pytree(whitened.unwhitened(column, unit))[0], 1, 1)(root)
     covariance = root @ root.T
-    return simulator.unwhitened(own, unit), (covariance + covariance.T) / 2
+    return whitened.unwhitened(own, unit), (covariance + covariance.T) / 2

@@ -18,7 +18,7 @@ MAX_ENTRIES = 40_000_000
 """Of the Jacobian, which is the largest array: 320 MB."""
 MAX_ROWS = 48 * BLOCK
 """In one step."""
-MAX_STARTS = 16
+MAX_STARTS, BRIEF_STARTS = 16, 4
 WORK = (3e11, 2e8, 4e12)
 """Operations for all starts together: the least, the number for each row of the record, and the most."""
 STEPS_A_DRAW = 5
@@ -40,13 +40,15 @@ class Plan(NamedTuple):
     stages: tuple[Stage, ...]
     starts: int
     """How many times the work allows the stages to be run."""
+    stops_early: bool
+    """With enough starts, each can spare a stretch to stop on, since the others learn from it."""
 
     def rows_of_fit_best(self, starts: int) -> int:
         return starts * rows_drawn([self.trial]) + rows_drawn(self.stages)
 
 
-def plan_for(rows: int, weights: int, regressors: Regressors) -> Plan:
-    """The plan for a record of that many rows. It refuses what would not fit in memory."""
+def plan_for(rows: int, weights: int, regressors: Regressors, brief: bool = False) -> Plan:
+    """The plan for a record of that many rows, or a `brief` sample of it. It refuses what would not fit in memory."""
     memory, remedy = memory_of(regressors), "refine a smaller learner, or use fewer lags or outputs"
     check_limit("weights", weights, MAX_WEIGHTS, remedy)
     held = max((memory + BLOCK) * (weights + BLOCK), 256 * regressors.outputs * weights)
@@ -66,7 +68,8 @@ def plan_for(rows: int, weights: int, regressors: Regressors) -> Plan:
         Stage(int(np.clip(rows // 16, 512, 4096)), last, draws),
     )
     starts = int(np.clip(work / (cost * (first + middle + last)), 1, MAX_STARTS))
-    return Plan(Stage(256, first, 2), stages, starts)
+    plan = Plan(Stage(256, first, 2), stages, starts, starts * HELD_OUT >= 1)
+    return plan._replace(stages=stages[:2], starts=min(starts, BRIEF_STARTS)) if brief else plan
 
 
 @dataclasses.dataclass

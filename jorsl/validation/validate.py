@@ -8,14 +8,15 @@ import optax
 from jaxtyping import Bool
 
 from jorsl.model.engine import engine_for
-from jorsl.model.identify import check_length, records_for
+from jorsl.model.identify import records_for
 from jorsl.model.model import Model
 from jorsl.model.simulate import predict_rows, simulate_rows
 from jorsl.networks import Layer, Weights, mlp
 from jorsl.online.learner import learner
 from jorsl.records.columns import Rows
+from jorsl.records.experiments import check_length
+from jorsl.records.faults import without_wild
 from jorsl.records.gaps import last_values
-from jorsl.records.scaling import without_wild
 from jorsl.validation.report import OutputReport, Report, Score
 from jorsl.validation.residuals import Column, autocorrelation, cross_correlation
 
@@ -103,10 +104,10 @@ def _linear_baseline(model: Model, experiments: list[Rows]) -> tuple[Model, floa
     count, size = len(table), regressors.size + 1
     weights = np.linalg.lstsq(table[:, :size], table[:, size:])[0]
 
-    engine = engine_for(_FIXED_LINEAR, regressors)
+    engine = engine_for(_FIXED_LINEAR, regressors, model.engine.screened)
     fitted = engine.template.learner._replace(params=Weights((Layer(weights[1:].T, weights[0]),), None))
     baseline = dataclasses.replace(
-        model, engine=engine, packed=engine.pack(model.state._replace(learner=fitted))
+        model, simulator=None, engine=engine, packed=engine.pack(model.state._replace(learner=fitted))
     )
     return baseline, ((count + size) / (count - size)) ** 0.5 if count > size else np.nan
 

@@ -13,13 +13,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jorsl.fitting.narx import SLOPE, whitening_of
 from jorsl.model.recipes import Member, weight_count
 from jorsl.networks import Layer, Weights, mlp
 from jorsl.records.lags import Regressors
 from jorsl.records.limits import check_limit
 from jorsl.refining.marquardt import Prior
 from jorsl.refining.regression import Regression
-from jorsl.refining.search import HELD_OUT, MAX_WEIGHTS, Plan, Search, plan_for, rows_drawn
+from jorsl.refining.search import MAX_WEIGHTS, Plan, Search, plan_for, rows_drawn
 from jorsl.refining.sensitivity import FreeRun, Vector
 
 RIDGES = (1e-12, 1e-6, 1e-3, 1e-1, 1e3)
@@ -28,8 +29,6 @@ MAX_REGRESSORS = 500
 """The whitening costs the square of this at every row."""
 USUAL_WEIGHTS = 700
 """Networks are narrowed to this many weights in all, since a step costs their square."""
-SLOPE = 0.7
-"""The standard deviation of a hidden unit's first input."""
 OUTPUT_UNIT = 0.3
 """The unit of the networks' outputs, as a fraction of the usual move of y between two rows."""
 LINEAR_PRECISION, HIDDEN_PRECISION, OUTPUT_PRECISION = 1.0, 0.3, 0.03
@@ -49,7 +48,7 @@ class Whitening(NamedTuple):
     unit: Float[np.ndarray, " outputs"]
 
 
-class Simulator:
+class Whitened:
     """A `member`'s networks, one for each output, as a function of one vector of weights under a `whitening`."""
 
     def __init__(self, member: Member, whitening: Whitening, regressors: Regressors) -> None:
@@ -80,20 +79,22 @@ class Simulator:
 
 
 class Fitted(NamedTuple):
-    simulator: Simulator
+    whitened: Whitened
     weights: list[Vector]
     """One vector for each member of the average."""
     precision: Vector
 
 
 def prepare(
-    regression: Regression, regressors: Regressors, linear: bool
+    regression: Regression, regressors: Regressors, linear: bool, brief: bool
 ) -> tuple[int, Callable[[Search], Fitted]]:
     """How many rows the fit will draw, and the fit. What is too large is refused here, before any work."""
     check_limit("regressors", regressors.size, MAX_REGRESSORS, "refine a model with fewer lags or channels")
     rows, plain = len(regression.x), Member(anchor=0.0, difference=0.0)
     network = None if linear else _network_for(plain, rows, regressors)
-    plan_of = lambda member: plan_for(rows, regressors.outputs * weight_count(member, regressors), regressors)
+    plan_of = lambda member: plan_for(
+        rows, regressors.outputs * weight_count(member, regressors), regressors, brief
+    )
     first = plan_of(plain)
     if network is None:
         return first.rows_of_fit_best(len(RIDGES)), partial(_fit_linear, plain, regressors, first)
@@ -116,16 +117,9 @@ def _network_for(plain: Member, rows: int, regressors: Regressors) -> Member | N
 
 
 def _whitening(regression: Regression) -> Whitening:
-    """Lagged regressors are nearly collinear. Their differences are raised, but not the noise below."""
-    centre, spread = regression.x.mean(axis=0), regression.x.std(axis=0)
-    spread = np.where(spread > 1e-9, spread, 1)
-    standard = (regression.x - centre) / spread
-    variances, directions = np.linalg.eigh(standard.T @ standard / len(standard))
-    floored = variances + max(10 / len(standard), 1e-3)
-    matrix = (directions / np.sqrt(floored * max(np.sum(variances / floored), 1))).T / spread
     moves = [np.diff(y[np.isfinite(y)]) for y in regression.y.T]
     unit = [np.sqrt(np.mean(move**2)) if move.any() else 1.0 for move in moves]
-    return Whitening(centre, matrix, OUTPUT_UNIT * np.array(unit))
+    return Whitening(*whitening_of(regression.x), OUTPUT_UNIT * np.array(unit))
 
 
 def _fit_linear(member: Member, regressors: Regressors, plan: Plan, search: Search) -> Fitted:
@@ -138,21 +132,21 @@ def _fit_linear(member: Member, regressors: Regressors, plan: Plan, search: Sear
         starts.append(
             [np.linalg.solve(gram + ridge * len(z) * np.eye(len(gram)), moment) for ridge in RIDGES]
         )
-    simulator, precision = (
-        Simulator(member, whitening, regressors),
+    whitened, precision = (
+        Whitened(member, whitening, regressors),
         np.full(regressors.outputs * z.shape[1], SLIGHT),
     )
     return Fitted(
-        simulator,
-        [search.fit_best(simulator.run, np.concatenate(starts, axis=1), precision, plan)],
+        whitened,
+        [search.fit_best(whitened.run, np.concatenate(starts, axis=1), precision, plan)],
         precision,
     )
 
 
 def _fit_networks(member: Member, linear: Fitted, plan: Plan, search: Search) -> Fitted:
-    regressors, rng = linear.simulator.regressors, search.rng
-    simulator = Simulator(member, linear.simulator.whitening, regressors)
-    (first, second, last), _ = zeros = simulator.zeros
+    regressors, rng = linear.whitened.regressors, search.rng
+    whitened = Whitened(member, linear.whitened.whitening, regressors)
+    (first, second, last), _ = zeros = whitened.zeros
 
     def vector(hidden: Callable[[], tuple[Layer, Layer]]) -> Vector:
         """The linear model with these hidden layers, which its zero output weights leave without effect."""
@@ -170,30 +164,29 @@ def _fit_networks(member: Member, linear: Fitted, plan: Plan, search: Search) ->
     firmness = np.sqrt(LONG / np.clip(len(search.regression.x), SHORT, LONG))
     prior = Prior(vector(lambda: (first, second)), firmness * precision)
     start = lambda: vector(lambda: (drawn(first, SLOPE, 1.0), drawn(second, member.hidden**-0.5, 0.5)))
-    # With enough starts, each can spare a stretch to stop early on, since the others learn from it.
-    if plan.starts * HELD_OUT >= 1:
+    if plan.stops_early:
         places = np.arange(plan.starts) / plan.starts
-        fits = [search.fit_with_check(simulator.run, start(), prior, plan.stages, place) for place in places]
+        fits = [search.fit_with_check(whitened.run, start(), prior, plan.stages, place) for place in places]
     else:
-        fits = [search.fit(simulator.run, start(), prior, plan.stages) for _ in range(plan.starts)]
-    chosen, error = _choose(simulator, fits, search)
-    if error >= search.error(linear.simulator.run, linear.weights[0]):
+        fits = [search.fit(whitened.run, start(), prior, plan.stages) for _ in range(plan.starts)]
+    chosen, error = _choose(whitened, fits, search)
+    if error >= search.error(linear.whitened.run, linear.weights[0]):
         chosen = [start() for _ in fits]
-    return Fitted(simulator, chosen, prior.precision)
+    return Fitted(whitened, chosen, prior.precision)
 
 
-def _choose(simulator: Simulator, fits: list[Vector], search: Search) -> tuple[list[Vector], float]:
+def _choose(whitened: Whitened, fits: list[Vector], search: Search) -> tuple[list[Vector], float]:
     """The members of the average, and its error.
 
     Good fits take the places of poor ones, so that the model's size depends only on the record's length.
     """
-    errors = np.array([search.error(simulator.run, weights) for weights in fits])
+    errors = np.array([search.error(whitened.run, weights) for weights in fits])
     bar = ALSO_GOOD * np.quantile(errors, 0.5, method="lower")
     good = [fits[place] for place in np.argsort(errors) if errors[place] <= bar]
     if len(good) > 1:
         members = [good[place % len(good)] for place in range(len(fits))]
-        mean = lambda each, x: jnp.mean(jax.vmap(simulator.predict, (0, None))(each, x), axis=0)
-        error = search.error(FreeRun(mean, simulator.regressors), np.array(members))
+        mean = lambda each, x: jnp.mean(jax.vmap(whitened.predict, (0, None))(each, x), axis=0)
+        error = search.error(FreeRun(mean, whitened.regressors), np.array(members))
         # The mean may fit this record less closely than its members do, but it carries over better to others.
         if error <= ALSO_GOOD * bar:
             return members, error

@@ -1,0 +1,110 @@
+"""The part of a model file that holds the stored rows and the bank."""
+
+import dataclasses
+import zipfile
+from typing import Any
+
+import jax
+import numpy as np
+
+from jorsl.files.archive import by_name, read_array
+from jorsl.fitting.members import Structure, suits_bank
+from jorsl.model.simulator import Simulator
+from jorsl.records.lags import Lags, regressors_of
+from jorsl.records.limits import MAX_DEPTH
+from jorsl.simulators.bank import HORIZONS, MEMORY, ORDER, Bank, Filters, Networks
+from jorsl.simulators.store import BLOCK, MOST_BLOCKS, Block, Store, joined
+
+PREFIXES = ("store/", "bank/")
+
+
+def to_parts(simulator: Simulator) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its entry in the header, and its arrays. The bank is among them if it has been fitted."""
+    structure, store, bank = simulator.structure, simulator.store, next(iter(simulator.fitted), None)
+    header = structure._asdict() | {"lags": dataclasses.asdict(structure.lags)}
+    header |= {"seen": store.seen, "is_broken": store.is_broken, "has_bank": bank is not None}
+    rows, starts = joined((*store.blocks, store.tail))
+    stored = {
+        "rows": rows,
+        "starts": starts,
+        "activity": np.array([block.activity for block in store.blocks], float),
+    }
+    return header, by_name("store", stored) | by_name("bank", bank)
+
+
+def from_parts(header: dict[str, Any], archive: zipfile.ZipFile, inputs: int, outputs: int) -> Simulator:
+    shortest, lags = tuple(map(int, header["shortest"])), Lags(**header["lags"])
+    structure = Structure(lags, shortest, bool(header["is_linear"]), int(header["seed"]))
+    _require(len(shortest) == inputs and max(shortest, default=0) <= MAX_DEPTH, "the simulators' delays")
+    _require(
+        suits_bank(regressors_of(lags, inputs, outputs)) and structure.seed >= 0, "the simulators' settings"
+    )
+    store = _read_store(archive, inputs, outputs, int(header["seen"]), bool(header["is_broken"]))
+    return Simulator(structure, store, [_read_bank(archive, inputs, outputs)] if header["has_bank"] else [])
+
+
+def _read_store(archive: zipfile.ZipFile, inputs: int, outputs: int, seen: int, is_broken: bool) -> Store:
+    activity = read_array(archive, "store/activity")
+    whole = BLOCK * activity.size
+    count = whole + seen % BLOCK
+    _require(activity.ndim == 1 and activity.size <= MOST_BLOCKS and count <= seen, "'store/activity'")
+    rows = _read(archive, "store/rows", np.zeros((count, inputs + outputs)))
+    starts = _read(archive, "store/starts", np.zeros(count, bool))
+    parts = [slice(first, first + BLOCK) for first in range(0, whole, BLOCK)]
+    blocks = tuple(
+        Block(rows[part], starts[part], float(own)) for part, own in zip(parts, activity, strict=True)
+    )
+    return Store(inputs, blocks, Block(rows[whole:], starts[whole:]), seen, is_broken)
+
+
+def _read_bank(archive: zipfile.ZipFile, inputs: int, outputs: int) -> Bank:
+    sizes = [read_array(archive, f"bank/{name}").shape for name in ("filters/numerator", "networks/hidden")]
+    _require([*map(len, sizes)] == [5, 3], "the bank's arrays")
+    (filters, _, _, features, _), (networks, units, regressors) = sizes
+    # Views of one number stand for the arrays, so that a wrong size takes no memory.
+    like = lambda *shape, dtype=float: np.broadcast_to(np.zeros((), dtype), shape)
+    each, own, state = (filters, outputs), (networks, outputs), ORDER + 1
+    template = Bank(
+        Filters(
+            delay=like(*each, inputs, dtype=int),
+            numerator=like(*each, inputs, features, state),
+            offset=like(*each),
+            feedback=like(*each, ORDER),
+            persistence=like(*each),
+            drift=like(*each, state),
+            noise=like(*each),
+            prior=like(*each, state, state),
+        ),
+        Networks(
+            places=like(networks, regressors, dtype=int),
+            linear=like(*own, regressors),
+            hidden=like(networks, units, regressors),
+            output=like(*own, units),
+            low=like(*own),
+            high=like(*own),
+        ),
+        knots=like(inputs, features - 1),
+        width=like(inputs),
+        weights=like(len(HORIZONS), filters + networks, outputs),
+        trim=like(),
+    )
+    arrays = [_read(archive, name, array) for name, array in by_name("bank", template).items()]
+    bank: Bank = jax.tree.unflatten(jax.tree.structure(template), arrays)
+    deepest = max(
+        bank.filters.delay.max(initial=0), (bank.networks.places.max() - MEMORY * outputs) // max(inputs, 1)
+    )
+    _require(deepest <= 2 * MAX_DEPTH, "the bank's lags")
+    return bank
+
+
+def _read(archive: zipfile.ZipFile, name: str, like: np.ndarray) -> np.ndarray:
+    array = read_array(archive, name)
+    _require(
+        (array.shape, array.dtype.kind) == (like.shape, like.dtype.kind), f"the shape and type of {name!r}"
+    )
+    return array.astype(like.dtype)
+
+
+def _require(holds: bool, what: str) -> None:
+    if not holds:
+        raise ValueError(f"{what} cannot be this model's; the file is damaged")

@@ -1,0 +1,92 @@
+"""From stored rows to a weighted bank."""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+from scipy.ndimage import median_filter
+
+from jorsl.fitting.changes import change_in
+from jorsl.fitting.delays import dead_times
+from jorsl.fitting.judging import Errors, Voting, errors_by_horizon, free_run_errors, weights_from
+from jorsl.fitting.members import Members, Structure
+from jorsl.fitting.output_error import OutputError, Trial
+from jorsl.records.dead_times import one_step_dead_times
+from jorsl.simulators.bank import Bank
+from jorsl.simulators.stretches import Stretches
+
+FOLDS = (0.4, 0.6, 0.8)
+"""The members are fitted up to each of these shares of the record's activity, and judged up to the next."""
+FEWEST_ROWS = 25
+"""With fewer measured rows than this, there is no bank."""
+MOST_CHANGES = 3
+SPIKE = 8.0
+"""An output is left out if its residual stands out from its neighbours by this many times what 98 % do."""
+
+Delays = Int[np.ndarray, "outputs inputs"]
+
+
+class Judged(NamedTuple):
+    bank: Bank
+    """Fitted to all rows, but not yet weighted."""
+    errors: list[list[Errors]]
+    """For each fold, and each horizon."""
+    refitted: list[Errors]
+    """Of free runs of `bank` over each fold, whose rows it has seen."""
+
+    def weighted(self, voting: Voting) -> Bank:
+        *short, free = map(list, zip(*self.errors, strict=True))
+        weights = [
+            *(weights_from(folds, voting) for folds in short),
+            weights_from(free, voting, self.refitted),
+        ]
+        return self.bank._replace(weights=np.array(weights), trim=np.array(voting.trim))
+
+
+def fit_bank(record: Stretches, structure: Structure) -> Bank | None:
+    if np.isfinite(record.y).any(axis=1).sum() < FEWEST_ROWS:
+        return None
+    # Trimming would make a mean of linear members nonlinear.
+    return judged_bank(record, structure).weighted(Voting(trim=0.0) if structure.is_linear else Voting())
+
+
+# A trial that diverges overflows, and is refused like any other bad one.
+@np.errstate(over="ignore", invalid="ignore")
+def judged_bank(record: Stretches, structure: Structure) -> Judged:
+    delays = _delays(record, structure)
+    record = _without_spikes(record, _simple_fits(record, delays))
+    for _ in range(MOST_CHANGES):
+        fit = lambda part, delays=delays: Members(part, structure, delays).fit(part)
+        if not (row := change_in(record, list(_simple_fits(record, delays).values()), fit)):
+            break
+        record = record.between(row, len(record))
+        delays = _delays(record, structure)
+
+    members = Members(record, structure, delays)
+    cuts = np.clip([*record.rows_at_shares(FOLDS), len(record)], FEWEST_ROWS // 2, len(record)).tolist()
+    folds = list(itertools.pairwise(cuts))
+    errors = [errors_by_horizon(members.fit(record.between(0, fold[0])), record, *fold) for fold in folds]
+    bank = members.fit(record)
+    return Judged(bank, errors, [free_run_errors(bank, record, *fold) for fold in folds])
+
+
+def _delays(record: Stretches, structure: Structure) -> Delays:
+    shortest, rows = np.array(structure.shortest, int), np.hstack([record.u, record.y])
+    guess = one_step_dead_times([rows[part] for part in record.slices], len(shortest))
+    return np.array([dead_times(record, output, shortest, guess) for output in range(record.y.shape[1])])
+
+
+def _simple_fits(record: Stretches, delays: Delays) -> dict[int, Trial]:
+    """A second-order linear model of each output that has rows enough."""
+    problems = [OutputError(record, record.u[..., None], output, own, 2) for output, own in enumerate(delays)]
+    return {output: problem.fit() for output, problem in enumerate(problems) if problem.has_enough_rows}
+
+
+def _without_spikes(record: Stretches, trials: dict[int, Trial]) -> Stretches:
+    y = record.y.copy()
+    for output, trial in trials.items():
+        apart = np.abs(trial.residual - median_filter(trial.residual, 5, mode="mirror"))
+        y[trial.problem.rows[apart > SPIKE * np.quantile(apart, 0.98) + 0.1], output] = np.nan
+    return dataclasses.replace(record, y=y)

@@ -1,0 +1,206 @@
+"""Models of all outputs from lagged values x: ŷ = W x + V tanh(U x), where x includes a 1.
+
+With no hidden units that is ARX. They are fitted to runs of a stated horizon, which start from measured outputs.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jorsl.fitting.descent import Vector, descend
+from jorsl.records.dead_times import independent_rows
+from jorsl.records.lags import Regressors
+from jorsl.simulators.stretches import Stretches
+
+TOLERANCE = 1e-4
+SLOPE = 0.7
+"""The standard deviation of a hidden unit's first input."""
+PRECISIONS = (1e-6, 1.0, 0.1)
+"""Of the prior on the linear, hidden and output weights, which pulls a network toward a linear model."""
+LEASH = 30.0
+"""A trial run is held within this many spreads, so that one that diverges still has a cost."""
+
+
+class Weights(NamedTuple):
+    linear: Float[np.ndarray, "outputs regressors+1"]
+    hidden: Float[np.ndarray, "units regressors+1"]
+    output: Float[np.ndarray, "outputs units"]
+
+
+class Narx:
+    """The fit of one structure to a record. It works on whitened regressors, in which weights are near 1."""
+
+    def __init__(self, record: Stretches, regressors: Regressors, most_rows: int) -> None:
+        self.record, self.regressors, self._most_rows = record, regressors, most_rows
+        t, signals = np.arange(len(record)), np.hstack([record.u, record.bridged])
+        lagged = signals[record.rows_before(t, np.array(regressors.lag)), regressors.channel]
+        self.x = np.column_stack([lagged, np.ones(len(t))])
+        output, lag = np.array(regressors.channel) - regressors.inputs, np.array(regressors.lag)
+        self.fed = np.flatnonzero(output >= 0)
+        """The regressors that are lagged outputs."""
+        self.lag, self.output = lag[self.fed], output[self.fed]
+        self.memory = int(self.lag.max(initial=1))
+        self._longest = max(part.stop - part.start for part in record.slices)
+
+        inside = t - record.first >= min(regressors.depth, max(self.memory, self._longest // 3))
+        seen = np.isfinite(record.y)
+        measured = inside & seen[record.rows_before(t, np.arange(self.memory + 1))].all(axis=(1, 2))
+        # Where few rows have all their lags measured, the lines through the gaps stand in for them.
+        is_dense = measured.sum() > max(0.3 * seen.any(axis=1).sum(), 2 * regressors.size)
+        self._usable = measured if is_dense else inside
+        self._may_start = measured if is_dense else inside & np.roll(seen.any(axis=1), 1)
+
+    def least_squares(self) -> Weights:
+        """The ARX model."""
+        x, y = self.x[self._usable], self.record.bridged[self._usable]
+        gram = x.T @ x
+        ridge = 1e-13 * (gram.diagonal() + len(x) + 1)
+        linear = np.linalg.solve(gram + np.diag(ridge), x.T @ y).T
+        return Weights(linear, np.zeros((0, len(gram))), np.zeros((y.shape[1], 0)))
+
+    def radius(self, weights: Weights) -> float:
+        """The magnitude of the linear part's largest pole."""
+        outputs = self.regressors.outputs
+        companion = np.eye(self.memory * outputs, k=-outputs)
+        companion[:outputs, (self.lag - 1) * outputs + self.output] = weights.linear[:, self.fed]
+        return float(np.abs(np.linalg.eigvals(companion)).max())
+
+    def stable(self, weights: Weights) -> Weights:
+        """An ARX model with its poles drawn into the unit circle, all by one factor."""
+        linear = weights.linear.copy()
+        linear[:, self.fed] *= min(1, (1 - 1e-7) / max(self.radius(weights), 0.5)) ** self.lag
+        return weights._replace(linear=linear)
+
+    def with_units(self, weights: Weights, units: int, rng: np.random.Generator) -> Weights:
+        """A linear model with random hidden units, which have no effect yet."""
+        drawn = np.column_stack(
+            [rng.normal(0, SLOPE, (units, self.regressors.size)), rng.uniform(-1, 1, units)]
+        )
+        return Weights(weights.linear, drawn @ self.whitening, np.zeros((len(weights.linear), units)))
+
+    def fit(self, weights: Weights, horizon: int, steps: int, rng: np.random.Generator) -> Weights:
+        """Lowers the error of runs of `horizon` rows, or of as many as the record has room for."""
+        t = self._drawn_runs(max(1, min(horizon, self._longest // 3)), rng)
+        if not t.size:
+            return weights
+        inverse, unit = np.linalg.inv(self.whitening), self.unit[:, None]
+        runs = _Runs(
+            self, t, Weights(weights.linear @ inverse / unit, weights.hidden @ inverse, weights.output / unit)
+        )
+        return descend(functools.partial(_Trial, runs), runs.start, steps, TOLERANCE).weights
+
+    def _drawn_runs(self, horizon: int, rng: np.random.Generator) -> Int[np.ndarray, "horizon runs"]:
+        """The rows of runs that are spread evenly. On a short record they overlap."""
+        starts = np.flatnonzero(self._may_start[: len(self.x) - horizon + 1])
+        if (count := min(self._most_rows, 3 * len(self.x)) // horizon) < len(starts):
+            starts = starts[((np.arange(count) + rng.uniform(size=count)) * len(starts) / count).astype(int)]
+        return starts + np.arange(horizon)[:, None]
+
+    @functools.cached_property
+    def whitening(self) -> Float[np.ndarray, "regressors+1 regressors+1"]:
+        centre, matrix = whitening_of(self.x[:, :-1])
+        return np.block([[matrix, -(matrix @ centre)[:, None]], [np.zeros(len(centre)), 1]])
+
+    @functools.cached_property
+    def unit(self) -> Float[np.ndarray, " outputs"]:
+        """Of the outputs: a part of their usual move between two rows."""
+        return 0.3 * np.sqrt(np.mean(np.diff(self.record.bridged, axis=0) ** 2, axis=0)) + 1e-12
+
+
+def whitening_of(
+    x: Float[np.ndarray, "rows regressors"],
+) -> tuple[Float[np.ndarray, " regressors"], Float[np.ndarray, "regressors regressors"]]:
+    """A centre and a matrix. Lagged regressors are nearly collinear: it raises their differences, but not noise."""
+    centre, spread = x.mean(axis=0), x.std(axis=0)
+    spread = np.where(spread > 1e-9, spread, 1)
+    standard = (x - centre) / spread
+    variances, directions = np.linalg.eigh(standard.T @ standard / len(standard))
+    floored = variances + max(10 / len(standard), 1e-3)
+    return centre, (directions / np.sqrt(floored * max(np.sum(variances / floored), 1))).T / spread
+
+
+class _Runs:
+    """What the trials of one descent share."""
+
+    def __init__(self, narx: Narx, t: Int[np.ndarray, "horizon runs"], start: Weights) -> None:
+        record = narx.record
+        self.seen = np.isfinite(record.y[t]) & (record.first[t] == record.first[t[:1]])[..., None]
+        self.narx, self.x, self.y = narx, narx.x[t], np.nan_to_num(record.y[t])
+        self.shapes, self.start = (
+            [part.shape for part in start],
+            np.concatenate([part.ravel() for part in start]),
+        )
+        self.scale, self.penalty = np.ones(len(narx.unit)), np.zeros(len(self.start))
+        errors = _Trial(self, self.start).errors
+        self.scale = (
+            np.sum(errors**2, axis=(0, 1)) / np.maximum(self.seen.sum(axis=(0, 1)), 1) + 1e-20
+        ) ** -0.5
+        # Errors that are alike from row to row, or counted in several runs, are less evidence than they seem.
+        flat = (errors * self.scale).T[self.seen.T]
+        repeats = max(1, t.size / len(record)) * len(flat) / max(independent_rows(flat), 1)
+        self.penalty = repeats * np.repeat(PRECISIONS, [part.size for part in start])
+
+
+class _Trial:
+    """The runs under one vector of whitened weights."""
+
+    def __init__(self, runs: _Runs, flat: Vector) -> None:
+        self._runs, self._flat, narx = runs, flat, runs.narx
+        parts = np.split(flat, np.cumsum([np.prod(shape) for shape in runs.shapes])[:-1])
+        linear, hidden, output = (part.reshape(shape) for part, shape in zip(parts, runs.shapes, strict=True))
+        unit = narx.unit[:, None]
+        self.weights = w = Weights(unit * linear @ narx.whitening, hidden @ narx.whitening, unit * output)
+        horizon, count, _ = runs.x.shape
+        self._x = x = runs.x.copy() if horizon > 1 else runs.x
+        self._units, y_hat = np.empty((horizon, count, len(hidden))), np.empty(runs.y.shape)
+        for t in range(horizon):
+            if t:
+                own = narx.lag <= t if t < narx.memory else slice(None)
+                x[t][:, narx.fed[own]] = y_hat[t - narx.lag[own], :, narx.output[own]].T
+            np.tanh(x[t] @ w.hidden.T, out=self._units[t])
+            y_hat[t] = np.minimum(np.maximum(x[t] @ w.linear.T + self._units[t] @ w.output.T, -LEASH), LEASH)
+        self.errors = (runs.y - y_hat) * runs.seen * runs.scale
+        self._misfit = float(np.mean(self.errors**2)) + 1e-300
+        # The noise level is unknown too, which makes the cost of the errors a logarithm.
+        self.cost = self._misfit * np.exp(min(runs.penalty @ flat**2 / self.errors.size, 100))
+
+    def normal_equations(self) -> tuple[Float[np.ndarray, "weights weights"], Vector]:
+        runs, horizon = self._runs, len(self.errors)
+        slopes = self._sensitivities()
+        slopes[:, -horizon:] *= (runs.seen * runs.scale).swapaxes(0, 1)[..., None]
+        errors = np.zeros(slopes.shape[:-1])
+        errors[:, -horizon:] = self.errors.swapaxes(0, 1)
+        jacobian, penalty = slopes.reshape(-1, len(self._flat)), self._misfit * runs.penalty
+        per_cost = self.cost / self._misfit / self.errors.size
+        curvature, slope = (
+            jacobian.T @ jacobian + np.diag(penalty),
+            errors.ravel() @ jacobian - penalty * self._flat,
+        )
+        return per_cost * curvature, per_cost * slope
+
+    def _sensitivities(self) -> Float[np.ndarray, "runs rows outputs weights"]:
+        """dŷ/dθ, after as many rows of zeros as are fed back."""
+        narx, w, units = self._runs.narx, self.weights, self._units
+        (horizon, count, outputs), memory = self.errors.shape, narx.memory
+        z = self._x @ narx.whitening.T
+        by_unit = w.output * (1 - units[:, :, None, :] ** 2)
+        slopes = np.zeros((count, memory + horizon if horizon > 1 else 1, outputs, len(self._flat)))
+        direct = slopes[:, -horizon:].swapaxes(0, 1)
+        size, hidden, last = z.shape[-1], w.linear.size, w.linear.size + w.hidden.size
+        direct[..., hidden:last] = (by_unit[..., None] * z[:, :, None, None, :]).reshape(
+            horizon, count, outputs, -1
+        )
+        for k, unit in enumerate(narx.unit):
+            direct[:, :, k, k * size : (k + 1) * size] = unit * z
+            direct[:, :, k, last + k * len(w.hidden) : last + (k + 1) * len(w.hidden)] = unit * units
+        if horizon > 1:
+            feedback, places = (
+                np.zeros((horizon, count, outputs, memory * outputs)),
+                (memory - narx.lag) * outputs,
+            )
+            feedback[..., places + narx.output] = w.linear[:, narx.fed] + by_unit @ w.hidden[:, narx.fed]
+            for t in range(1, horizon):
+                direct[t] += feedback[t] @ slopes[:, t : t + memory].reshape(count, memory * outputs, -1)
+        return slopes

@@ -1,0 +1,122 @@
+"""The model that `identify` starts from: all that is settled before the first row is learned."""
+
+import warnings
+
+import numpy as np
+
+from jorsl.fitting.members import Structure, suits_bank
+from jorsl.model import screen
+from jorsl.model.engine import engine_for
+from jorsl.model.model import Model
+from jorsl.model.presets import WITH_BANK, preset
+from jorsl.model.recipes import build
+from jorsl.model.simulator import Simulator
+from jorsl.online.learner import Learner
+from jorsl.records.choose_lags import choose_lags
+from jorsl.records.columns import Names, Rows
+from jorsl.records.experiments import Records, check_length
+from jorsl.records.faults import without_wild, wrapping_period
+from jorsl.records.lags import Lags, Regressors, as_lags, regressors_of
+from jorsl.records.scaling import Scaling, check_scaling
+from jorsl.simulators.store import Store
+
+CHOSEN = "the lags were chosen from the data"
+CLEAR_GAIN = 0.15
+"""Feedthrough is advised if it would remove this share of the one-step error."""
+
+
+def untrained(
+    records: Records,
+    lags: int | Lags | None = None,
+    learner: str | Learner = "auto",
+    scaling: Scaling | None = None,
+    seed: int = 0,
+    feedthrough: bool = False,
+) -> Model:
+    inputs, outputs = len(records.inputs), len(records.outputs)
+    _check_options(learner, seed, feedthrough)
+    if lags is None:
+        check_length(records, 2, "one lag")
+    else:
+        lags = as_lags(lags)
+        check_length(records, regressors_of(lags, inputs, outputs).depth + 1, str(lags))
+        if feedthrough and inputs and np.min(lags.nk) > 0:
+            warnings.warn(f"feedthrough has no effect on stated lags; give nk = 0 in {lags}", stacklevel=3)
+    if scaling is None:
+        scaling = Scaling.of_rows(np.concatenate(records.experiments), records.inputs, records.outputs)
+    check_scaling(scaling, inputs, outputs)
+
+    tame, shortest, notes = without_wild(records.experiments), None, []
+    if lags is None:
+        lags, gain = choose_lags([scaling.scaled(rows) for rows in tame], inputs, feedthrough)
+        shortest, notes = int(not feedthrough), [CHOSEN]
+        if gain > CLEAR_GAIN and not feedthrough:
+            notes.append(
+                f"u[t] would cut the one-step error by about {gain:.0%}; unless a controller computes u[t] from y[t], "
+                "allow it with feedthrough=True, or --feedthrough"
+            )
+    notes += _wrapped_angles(tame, records.inputs + records.outputs)
+
+    regressors, recipe, simulator = regressors_of(lags, inputs, outputs), None, None
+    if isinstance(learner, str):
+        recipe, note = preset(learner, regressors)
+        if note:
+            warnings.warn(note, stacklevel=3)
+            notes.append(note)
+        if learner in WITH_BANK and suits_bank(regressors):
+            structure = Structure(
+                lags, _shortest_delays(regressors, shortest), learner == "linear", int(seed)
+            )
+            simulator = Simulator(structure, Store.empty(inputs, outputs))
+        elif learner in WITH_BANK:
+            notes.append(
+                "there are too many channels or lags for the simulators, so the one-step model runs free"
+            )
+        learner = build(recipe, regressors)
+    engine = engine_for(learner, regressors)
+    state = engine.unpack(engine.start(int(seed)))
+    assert state.screen is not None
+    packed = engine.pack(state._replace(screen=screen.with_codes(state.screen, scaling)))
+    return Model(
+        records.inputs,
+        records.outputs,
+        lags,
+        scaling,
+        recipe,
+        0,
+        tuple(notes),
+        engine,
+        packed,
+        simulator,
+        shortest,
+    )
+
+
+def _check_options(learner: object, seed: object, feedthrough: object) -> None:
+    if not isinstance(learner, str | Learner):
+        raise TypeError(
+            f"learner must be a preset's name or jorsl.learner(network, optimizer), got {type(learner).__name__}"
+        )
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise ValueError(f"seed must be a whole number from 0, got {seed!r}")
+    if not isinstance(feedthrough, bool | np.bool_):
+        raise ValueError(
+            f"feedthrough must be True or False, got {feedthrough!r}; lags can state nk for each input"
+        )
+
+
+def _shortest_delays(regressors: Regressors, shortest: int | None) -> tuple[int, ...]:
+    """Stated lags allow no input sooner than its nk, and none at all whose nb is 0."""
+    if shortest is not None:
+        return (shortest,) * regressors.inputs
+    pairs = list(zip(regressors.channel, regressors.lag, strict=True))
+    return tuple(min((lag for own, lag in pairs if own == k), default=-1) for k in range(regressors.inputs))
+
+
+def _wrapped_angles(experiments: list[Rows], names: Names) -> list[str]:
+    periods = [wrapping_period([rows[:, k] for rows in experiments]) for k in range(len(names))]
+    return [
+        f"{name} looks like an angle that wraps; unwrap it first, with np.unwrap(…, period={period:.7g})"
+        for name, period in zip(names, periods, strict=True)
+        if period
+    ]

@@ -1,0 +1,103 @@
+"""The models that `refine` may put in the place of the one that it is given."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from jorsl.model.model import Model
+from jorsl.online.ensemble import EnsembleState
+from jorsl.online.learner import LearnerState
+from jorsl.online.output_error import OutputErrorState
+from jorsl.records.columns import Rows
+from jorsl.records.lags import Lags, regressors_of
+from jorsl.refining import networks
+from jorsl.refining.online_model import to_online_model
+from jorsl.refining.regression import Regression, regression_of
+from jorsl.refining.search import Search, plan_for
+from jorsl.refining.sensitivity import FreeRun
+
+ORDERS = (
+    # Few regressors leave a network's weights for what is nonlinear.
+    (3, 4),
+    # States that are not measured, and noise on those that are.
+    (8, 8),
+    # A filter ahead of the nonlinearity, which no lag of the output can stand for.
+    (6, 40),
+)
+MOST_REGRESSORS = 60
+ROWS_A_REGRESSOR = 50
+SHRINKAGES = (1.0, 0.7, 0.3, 0.03)
+"""A custom learner starts from these multiples of its weights, since small weights give a stable free run."""
+OWN_PRECISION = 0.1
+
+
+class Candidate(NamedTuple):
+    regression: Regression
+    rows: int
+    """How many the fit will draw."""
+    fit: Callable[[Search], Model]
+
+
+def lags_to_try(model: Model, rows: int) -> list[Lags]:
+    """The model's own first, and no others if the user stated them or the learner."""
+    if model.shortest_delay is None or model.recipe is None:
+        return [model.lags]
+    # One step ahead, the output's own past hides an input's first effects.
+    nk = np.maximum(np.subtract(model.lags.nk, 2), model.shortest_delay).tolist()
+    others = [Lags(na, nb if model.inputs else 0, nk) for na, nb in ORDERS]
+    size = lambda lags: regressors_of(lags, len(model.inputs), len(model.outputs)).size
+    most = min(MOST_REGRESSORS, rows // ROWS_A_REGRESSOR)
+    return list(dict.fromkeys([model.lags, *(lags for lags in others if size(lags) <= most)]))
+
+
+def candidate(model: Model, lags: Lags, experiments: list[Rows], brief: bool) -> Candidate | None:
+    """None if no output has the rows before it that the lags need."""
+    regressors = regressors_of(lags, len(model.inputs), len(model.outputs))
+    regression = regression_of([*map(model.scaling.scaled, experiments)], regressors)
+    if np.isnan(regression.y).all():
+        return None
+    if model.recipe is None:
+        return _own_weights(model, regression, brief)
+    is_linear = not any(member.widths for member in model.recipe.members)
+    rows, fit = networks.prepare(regression, regressors, is_linear, brief)
+    return Candidate(regression, rows, lambda search: to_online_model(model, lags, fit(search), search))
+
+
+def _own_weights(model: Model, regression: Regression, brief: bool) -> Candidate:
+    engine, state = model.engine, model.state
+    flat, unravel = ravel_pytree(_weights_in(state.learner))
+    weights, plan = np.asarray(flat, float), plan_for(len(regression.x), flat.size, engine.regressors, brief)
+    typed = engine.with_keys(state).learner
+    run = FreeRun(
+        lambda weights, x: engine.learner.predict(_with_weights(typed, unravel(weights)), x),
+        engine.regressors,
+    )
+
+    def fit(search: Search) -> Model:
+        best = search.fit_best(run, np.outer(SHRINKAGES, weights), np.full(flat.size, OWN_PRECISION), plan)
+        learner = _with_weights(state.learner, unravel(jnp.asarray(best)))
+        return dataclasses.replace(model, packed=engine.pack(state._replace(learner=learner)))
+
+    return Candidate(regression, plan.rows_of_fit_best(len(SHRINKAGES)), fit)
+
+
+def _weights_in(state: PyTree) -> PyTree:
+    if isinstance(state, EnsembleState):
+        return [_weights_in(member) for member in state.members]
+    if isinstance(state, LearnerState | OutputErrorState):
+        return state.params
+    raise TypeError(
+        f"refine needs a LearnerState or an EnsembleState as the state, got {type(state).__name__}; "
+        "build the learner with jorsl.learner, jorsl.output_error or jorsl.ensemble"
+    )
+
+
+def _with_weights(state: PyTree, weights: PyTree) -> PyTree:
+    if isinstance(state, EnsembleState):
+        return state._replace(members=tuple(map(_with_weights, state.members, weights)))
+    return state._replace(params=weights)

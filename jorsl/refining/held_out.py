@@ -1,0 +1,73 @@
+"""Judging models by their free runs over a record's last rows."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jorsl.model.model import Model
+from jorsl.model.simulate import simulate_rows
+from jorsl.model.simulator import Simulator
+from jorsl.records.columns import Rows
+from jorsl.simulators.store import Store
+from jorsl.simulators.stretches import row_at_share
+
+FITTED = 0.75
+"""The share of the record's activity that is not held out."""
+GIVEN = 50
+"""Benchmarks start a free run from this many outputs, so a model is judged that way too."""
+
+
+class Run(NamedTuple):
+    rows: Rows
+    given: int
+
+
+def whole_runs(experiments: list[Rows]) -> list[Run]:
+    return [Run(rows, min(GIVEN, len(rows) // 4 + 1)) for rows in experiments if len(rows)]
+
+
+def split(model: Model, experiments: list[Rows]) -> tuple[list[Rows], list[Run]]:
+    """The experiments' rows that may be fitted, and runs over the rest."""
+    cut = row_at_share([*map(model.scaling.scaled, experiments)], len(model.inputs), FITTED)
+    fitted, runs = [], []
+    for rows in experiments:
+        fitted += [rows[:cut]] * (cut > 0)
+        if cut <= 0:
+            runs += whole_runs([rows])
+        elif cut < len(rows):
+            given = min(cut, max(GIVEN, model.warm_up))
+            runs.append(Run(rows[cut - given :], given))
+        cut -= len(rows)
+    return fitted, runs
+
+
+def error_of(model: Model, runs: list[Run]) -> float:
+    """The root of the sum of squares, in scaled units."""
+    inputs, total = len(model.inputs), 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        for rows, given in runs:
+            y = rows[given:, inputs:]
+            errors = (simulate_rows(model, rows, given)[given:] - y) / model.scaling.spread[inputs:]
+            total += np.sum(errors[np.isfinite(y)] ** 2)
+    return np.inf if np.isnan(total) else float(np.sqrt(total))
+
+
+def ends_with(model: Model, rows: Rows) -> bool:
+    """Whether these are the last rows of the model's stream."""
+    past, last = model.state.past, model.scaling.scaled(rows[len(rows) - model.warm_up :])
+    return (
+        past.shape == last.shape and bool(np.isfinite(last).any()) and not (np.abs(past - last) > 1e-9).any()
+    )
+
+
+def without_hindsight(model: Model, experiments: list[Rows], fitted: list[Rows]) -> Model:
+    """If the model has learned just these experiments, its bank as it was before the held-out rows."""
+    if not (
+        model.simulator and model.samples == sum(map(len, experiments)) and ends_with(model, experiments[-1])
+    ):
+        return model
+    simulator = Simulator(model.simulator.structure, Store.empty(len(model.inputs), len(model.outputs)))
+    for rows in fitted:
+        simulator = simulator.extended(model.scaling.scaled(rows), afresh=True)
+    return dataclasses.replace(model, simulator=simulator)

@@ -1,0 +1,111 @@
+"""The bank over a record's scaled rows, in compiled blocks of one size."""
+
+import functools
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jorsl import xla
+from jorsl.records.columns import Rows
+from jorsl.records.gaps import first_values
+from jorsl.records.precision import float64
+from jorsl.simulators.bank import MEMORY, Bank, Covariance, RunState, at_rest, combine, measure, step
+
+BLOCK = 256
+
+Estimate = tuple[RunState, Covariance]
+
+
+class Run(NamedTuple):
+    combined: Float[np.ndarray, "rows outputs"]
+    members: Float[np.ndarray, "rows members outputs"]
+
+
+def run(bank: Bank, u: Rows, y: Rows, before: Rows | None = None) -> Run:
+    """Each row, predicted from the outputs before it that are not NaN. `before` are earlier inputs.
+
+    Before the first of those, the plant is taken to have been at rest.
+    """
+    last = np.flatnonzero(np.isfinite(y).any(axis=1)).max(initial=-1)
+    parts = []
+    with float64(), jax.default_device(xla.calling_thread_device()):
+        start, bank = _start(bank, u, y, before), jax.device_put(bank)
+        estimate = _compiled(_at_rest)(bank, *start)
+        for first in range(0, len(u), BLOCK):
+            rows = (_padded(side[first : first + BLOCK], BLOCK) for side in (u, y))
+            estimate, part = _compiled(_run_block)(bank, estimate, *rows, np.bool_(first <= last))
+            parts.append(part)
+    return Run(*(np.concatenate(side)[: len(u)] for side in zip(*parts, strict=True)))
+
+
+def run_ahead(bank: Bank, u: Rows, y: Rows, horizon: int) -> Rows:
+    """Each row, predicted from the outputs up to `horizon` rows before it. The first rows are NaN."""
+    parts = [np.full((horizon - 1, y.shape[1]), np.nan)]
+    with float64(), jax.default_device(xla.calling_thread_device()):
+        start, bank = _start(bank, u, y, None), jax.device_put(bank)
+        estimate = _compiled(_at_rest)(bank, *start)
+        for first in range(0, len(u) - horizon + 1, BLOCK):
+            ahead = _padded(u[first : first + BLOCK + horizon - 1], BLOCK + horizon - 1)
+            estimate, part = _compiled(_run_block_ahead)(
+                bank, estimate, ahead, _padded(y[first : first + BLOCK], BLOCK)
+            )
+            parts.append(part)
+    return np.concatenate(parts)[: len(u)]
+
+
+def depth_of(bank: Bank) -> int:
+    """How many rows of inputs a run keeps. It is rounded up, so that it stays the same from fit to fit."""
+    outputs, inputs = bank.filters.delay.shape[1:]
+    lag = (int(bank.networks.places.max()) - 1 - MEMORY * outputs) // max(inputs, 1)
+    return (max(lag, int(bank.filters.delay.max(initial=0))) // 256 + 1) * 256
+
+
+def _start(bank: Bank, u: Rows, y: Rows, before: Rows | None) -> tuple[Rows, Float[np.ndarray, " outputs"]]:
+    known = u[:1] if before is None or not len(before) else before
+    return known[np.maximum(len(known) - 1 - np.arange(depth_of(bank)), 0)], first_values(y)
+
+
+def _padded(rows: Rows, length: int) -> Rows:
+    return rows if len(rows) == length else np.pad(rows, ((0, length - len(rows)), (0, 0)))
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any]) -> Any:
+    return xla.jit(function, xla.QUICK_TO_COMPILE if function is _at_rest else xla.WIDE_LOOP)
+
+
+def _at_rest(bank: Bank, inputs: Array, y: Array) -> Estimate:
+    return at_rest(bank, inputs, y), bank.filters.prior
+
+
+def _run_block(
+    bank: Bank, estimate: Estimate, u: Array, y: Array, measuring: Array
+) -> tuple[Estimate, tuple[Array, Array]]:
+    def one(estimate: Estimate, row: tuple[Array, Array]) -> tuple[Estimate, tuple[Array, Array]]:
+        (state, covariance), (u, y) = estimate, row
+        state, members = step(bank, state, u)
+        combined = combine(bank, state, members)
+        return jax.lax.cond(measuring, partial(measure, bank, y=y), lambda *same: same, state, covariance), (
+            combined,
+            members,
+        )
+
+    return xla.as_one_kernel(lambda estimate: jax.lax.scan(one, estimate, (u, y)), estimate)
+
+
+def _run_block_ahead(bank: Bank, estimate: Estimate, u: Array, y: Array) -> tuple[Estimate, Array]:
+    horizon = len(u) - len(y) + 1
+
+    def one(estimate: Estimate, row: Array) -> tuple[Estimate, Array]:
+        (state, covariance), ahead = estimate, jax.lax.dynamic_slice_in_dim(u, row, horizon)
+        last, members = jax.lax.scan(partial(step, bank), state, ahead)
+        return measure(bank, step(bank, state, ahead[0])[0], covariance, y[row]), combine(
+            bank, last, members[-1]
+        )
+
+    return xla.as_one_kernel(lambda estimate: jax.lax.scan(one, estimate, jnp.arange(len(y))), estimate)
