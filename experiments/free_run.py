@@ -1,6 +1,6 @@
 """Free-run scores of `refine` on the official test sets of three benchmarks from nonlinearbenchmark.org.
 
-    python experiments/free_run.py --records DIR [NAME ...] [--lags NA NB NK] [--seed N] [--held-out]
+    python experiments/free_run.py --records DIR [NAME ...] [--seed N] [--held-out]
 
 DIR holds NAME.csv and NAME.test.csv, with the columns u1 and y1. A model is fitted to the first with the
 default settings, the second is simulated from its first 50 outputs, and the score is the RMSE of the rest.
@@ -24,20 +24,17 @@ CREDIT = (
 
 class Benchmark(NamedTuple):
     authors: str
-    lags: jorsl.Lags
     unit: str
     linear: str
     best: str
+    feedthrough: bool = False
 
 
 BENCHMARKS = {
-    "silverbox": Benchmark("Wigren and Schoukens", jorsl.Lags(3, 4, 0), "mV", "6.95", "0.30 (GP-NARX)"),
-    "wiener_hammerstein": Benchmark(
-        "Schoukens, Suykens and Ljung", jorsl.Lags(6, 40, 0), "mV", "43.4", "0.241 (SUBNET)"
-    ),
+    "silverbox": Benchmark("Wigren and Schoukens", "mV", "6.95", "0.30 (GP-NARX)", feedthrough=True),
+    "wiener_hammerstein": Benchmark("Schoukens, Suykens and Ljung", "mV", "43.4", "0.241 (SUBNET)"),
     "cascaded_tanks": Benchmark(
         "Schoukens, Mattsson, Wigren and Noël",
-        jorsl.Lags(8, 8),
         "V",
         "0.68",
         "0.30 (CT-SUBNET, mean of runs)",
@@ -53,7 +50,6 @@ def score(model, u, y, unit):
 
 def measure(name, options):
     benchmark = BENCHMARKS[name]
-    lags = jorsl.Lags(*options.lags) if options.lags else benchmark.lags
     u, y = jorsl.read(options.records / f"{name}.csv")
     if options.held_out:
         cut = len(y) * 4 // 5
@@ -61,12 +57,12 @@ def measure(name, options):
     else:
         test = jorsl.read(options.records / f"{name}.test.csv")
     began = time.perf_counter()
-    model, _ = jorsl.identify(u, y, lags=lags, seed=options.seed)
+    model, _ = jorsl.identify(u, y, feedthrough=benchmark.feedthrough, seed=options.seed)
     identified = time.perf_counter()
     refined = jorsl.refine(model, u, y, seed=options.seed)
     times = (f"{identified - began:.0f} s", f"{time.perf_counter() - identified:.0f} s")
     scores = (score(one, *map(np.asarray, test), benchmark.unit) for one in (model, refined))
-    orders = f"{lags.na}, {lags.nb}, {lags.nk}"
+    orders = f"{refined.lags.na}, {refined.lags.nb}, {refined.lags.nk}"
     return (name, orders, benchmark.unit, *scores, *times, benchmark.linear, benchmark.best)
 
 
@@ -78,9 +74,6 @@ def main():
         "names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}; all by default"
     )
     parser.add_argument("--records", type=Path, required=True, metavar="DIR")
-    parser.add_argument(
-        "--lags", type=int, nargs=3, metavar=("NA", "NB", "NK"), help="in place of the stated ones"
-    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--held-out", action="store_true", help="score the training record's last fifth instead"

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.signal import lfilter
 
 import jorsl
 
@@ -29,6 +30,24 @@ def siso(rows=600, seed=0, noise=0.02, bend=0.3, u=None):
 def mimo(rows=600, seed=0, **options):
     plant = jorsl.plants.sha_bajic(jax.random.key(seed), rows, excitation="random", **options)
     return tuple(np.array(signal, float) for signal in plant)
+
+
+def levels(rows, hold=10, seed=0):
+    return np.random.default_rng(seed).uniform(-1, 1, rows // hold + 1)[np.arange(rows) // hold]
+
+
+def lag(u, pole=0.9, gain=2.0, delay=1):
+    return lfilter([0] * delay + [gain * (1 - pole)], [1, -pole], u)
+
+
+def noisy(y, noise=0.02, seed=1):
+    return y + noise * np.random.default_rng(seed).normal(size=np.shape(y))
+
+
+def error_from_rest(model, plant=lag, hold=25):
+    """Of a free run on a new input, as a share of the true response."""
+    truth = plant(u := np.r_[np.zeros(50), 0.9 * levels(700, hold, seed=9)])
+    return rms(jorsl.simulate(model, u, truth[:50])[:, 0] - truth) / truth.std()
 
 
 def rms(values):

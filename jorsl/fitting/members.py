@@ -87,7 +87,7 @@ class Members:
         usual = int(np.clip(10 * (self._inputs + self._outputs), 40, MOST_REGRESSORS))
         self._size = max(usual, regressors_of(structure.lags, self._inputs, self._outputs).size)
         self._thetas: dict[tuple[Filter, int], Vector] = {}
-        self._weights: dict[Network, Weights] = {}
+        self._weights: dict[tuple[Network, Lags], Weights] = {}
 
     def fit(self, record: Stretches) -> Bank:
         """The bank, with equal weights and no trimming."""
@@ -139,8 +139,8 @@ class Members:
         weights = narx.least_squares()
         if kind.horizon > 1 and _weight_count(regressors, kind.units) <= MOST_WEIGHTS:
             if kind.units:
-                start = self._weights.get(kind) or first_network(narx, kind.units, self._rng)
-                weights = self._weights[kind] = narx.fit(start, kind.horizon, 10, self._rng)
+                start = self._weights.get((kind, lags)) or first_network(narx, kind.units, self._rng)
+                weights = self._weights[kind, lags] = narx.fit(start, kind.horizon, 10, self._rng)
             else:
                 weights = narx.fit(narx.stable(weights), kind.horizon, 8, self._rng)
         if not weights.hidden.size and kind != Network(None):

@@ -12,13 +12,15 @@ from jaxtyping import Float, Int
 from scipy.signal import lfilter
 
 from jorsl.fitting.descent import Vector, descend
-from jorsl.records.dead_times import orthonormal
+from jorsl.records.dead_times import independent_rows, orthonormal
 from jorsl.simulators.stretches import Stretches
 
 STEPS, TOLERANCE = 15, 1e-4
 SLOWEST = 8.0
 """The largest θ: a pole at 1 − 2e-7, which no record can tell from an integrator."""
 RIDGE = 1e-11
+PRECISION = 0.01
+"""Of the prior on a numerator. Without it, an input that has hardly moved could get any gain."""
 
 Features = Float[np.ndarray, "rows inputs features"]
 
@@ -90,7 +92,10 @@ class Trial:
             self.without_starts(self._columns[:, problem.rows]),
             self.without_starts(problem.y),
         )
-        self._weights = _least_squares(self.regressors, y)
+        left = y - _least_squares(self.regressors, y) @ self.regressors
+        self._weights = _least_squares(
+            self.regressors, y, PRECISION * left @ left / max(independent_rows(left), 1)
+        )
         self.residual = y - self._weights @ self.regressors
         self.cost = float(self.residual @ self.residual)
 
@@ -175,9 +180,9 @@ def _differences(
 
 
 def _least_squares(
-    x: Float[np.ndarray, "regressors rows"], y: Float[np.ndarray, "rows *targets"]
+    x: Float[np.ndarray, "regressors rows"], y: Float[np.ndarray, "rows *targets"], prior: float = 0.0
 ) -> np.ndarray:
-    gram = x @ x.T
+    gram = x @ x.T + prior * np.eye(len(x))
     size = np.sqrt(gram.diagonal()) + 1e-30
     return (
         np.linalg.solve(gram / np.outer(size, size) + RIDGE * np.eye(len(x)), ((x @ y).T / size).T).T / size

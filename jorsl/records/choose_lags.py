@@ -1,7 +1,6 @@
 """Lags from the data, for `lags=None`."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jorsl.records.columns import Rows
 from jorsl.records.dead_times import one_step_dead_times
-from jorsl.records.lags import Lags, regressors_of
+from jorsl.records.lags import Lags, as_orders, regressors_of
 
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10)
 LONGEST_DELAY = 20
@@ -41,7 +40,7 @@ def choose_lags(experiments: list[Rows], inputs: int, feedthrough: bool = False)
     t = lambda rows: np.maximum(np.arange(len(rows))[:, None] - shifts, 0)
     shifted = [np.hstack([rows[t(rows), np.arange(inputs)], rows[:, inputs:]]) for rows in experiments]
     lags = _choose(shifted, inputs, feedthrough, np.where(shifts, found - shifts, 1)).lags
-    return Choice(Lags(lags.na, lags.nb, _orders((shifts + lags.nk).tolist())))
+    return Choice(Lags(lags.na, lags.nb, as_orders((shifts + lags.nk).tolist())))
 
 
 def _choose(experiments: list[Rows], inputs: int, feedthrough: bool, delays: Any = 1) -> Choice:
@@ -51,7 +50,7 @@ def _choose(experiments: list[Rows], inputs: int, feedthrough: bool, delays: Any
     outputs, longest = channels - inputs, max(map(len, experiments))
     usual = max(1, min(USUAL, MOST_REGRESSORS // channels, longest // 4))
     fallback = Choice(
-        Lags(usual, usual if inputs else 0, _orders([delay - (feedthrough and delay == 1) for delay in nk]))
+        Lags(usual, usual if inputs else 0, as_orders([delay - (feedthrough and delay == 1) for delay in nk]))
     )
     depth = min(max(ORDERS) + LONGEST_DELAY, longest // 10, 600 // channels)
     if depth < usual + max(nk, default=1) - 1:
@@ -84,11 +83,7 @@ def _choose(experiments: list[Rows], inputs: int, feedthrough: bool, delays: Any
             na, nb, nk = min(((na, b, delay) for delay in tried for b in orders if b <= nb), key=criterion)
     direct = min(criterion((na, b, tuple(delay * (delay > 1) for delay in nk))) for b in (nb, nb + 1))
     gain = 1 - np.exp((direct - criterion((na, nb, nk))) / 2) if np.isfinite(direct) else 0.0
-    return Choice(Lags(na, nb if inputs else 0, _orders(nk)), max(float(gain), 0.0))
-
-
-def _orders(delays: Sequence[int]) -> int | tuple[int, ...]:
-    return tuple(delays) if len(set(delays)) > 1 else max(delays, default=1)
+    return Choice(Lags(na, nb if inputs else 0, as_orders(nk)), max(float(gain), 0.0))
 
 
 def _complete_windows(experiments: list[Rows], depth: int) -> Rows:

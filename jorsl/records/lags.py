@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +61,11 @@ def as_lags(lags: Any) -> Lags:
     if not _is_count(lags) or lags < 1:
         raise ValueError(f"lags must be a whole number from 1, or Lags(na, nb, nk), got {lags!r}")
     return Lags(lags, lags)
+
+
+def as_orders(each: Sequence[int]) -> Orders:
+    """One number, if it is the same for each channel."""
+    return tuple(each) if len(set(each)) > 1 else max(each, default=1)
 
 
 def regressors_of(lags: Lags, inputs: int, outputs: int) -> Regressors:

@@ -14,7 +14,7 @@ from jorsl.online.ensemble import EnsembleState
 from jorsl.online.learner import LearnerState
 from jorsl.online.output_error import OutputErrorState
 from jorsl.records.columns import Rows
-from jorsl.records.lags import Lags, regressors_of
+from jorsl.records.lags import Lags, as_orders, regressors_of
 from jorsl.refining import networks
 from jorsl.refining.online_model import to_online_model
 from jorsl.refining.regression import Regression, regression_of
@@ -47,8 +47,8 @@ def lags_to_try(model: Model, rows: int) -> list[Lags]:
     """The model's own first, and no others if the user stated them or the learner."""
     if model.shortest_delay is None or model.recipe is None:
         return [model.lags]
-    # One step ahead, the output's own past hides an input's first effects.
-    nk = np.maximum(np.subtract(model.lags.nk, 2), model.shortest_delay).tolist()
+    # A dead time that was chosen one step ahead may be a little too long.
+    nk = as_orders(np.maximum(np.ravel(model.lags.nk) - 2, model.shortest_delay).tolist())
     others = [Lags(na, nb if model.inputs else 0, nk) for na, nb in ORDERS]
     size = lambda lags: regressors_of(lags, len(model.inputs), len(model.outputs)).size
     most = min(MOST_REGRESSORS, rows // ROWS_A_REGRESSOR)

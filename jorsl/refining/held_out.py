@@ -4,11 +4,13 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jorsl.model.model import Model
 from jorsl.model.simulate import simulate_rows
 from jorsl.model.simulator import Simulator
 from jorsl.records.columns import Rows
+from jorsl.records.dead_times import evidence
 from jorsl.simulators.store import Store
 from jorsl.simulators.stretches import row_at_share
 
@@ -16,6 +18,12 @@ FITTED = 0.75
 """The share of the record's activity that is not held out."""
 GIVEN = 50
 """Benchmarks start a free run from this many outputs, so a model is judged that way too."""
+CLEARLY, PRICE = 0.8, 30.0
+"""A model is clearly better if it has this share of another's error, or less error and this much `evidence`."""
+DIVERGED = 1e100
+
+Errors = Float[np.ndarray, " values"]
+"""In scaled units, of each output in turn."""
 
 
 class Run(NamedTuple):
@@ -42,15 +50,18 @@ def split(model: Model, experiments: list[Rows]) -> tuple[list[Rows], list[Run]]
     return fitted, runs
 
 
-def error_of(model: Model, runs: list[Run]) -> float:
-    """The root of the sum of squares, in scaled units."""
-    inputs, total = len(model.inputs), 0.0
+def errors_of(model: Model, runs: list[Run]) -> Errors:
+    inputs = len(model.inputs)
+    y = np.concatenate([rows[given:, inputs:] for rows, given in runs] or [np.empty((0, len(model.outputs)))])
     with np.errstate(over="ignore", invalid="ignore"):
-        for rows, given in runs:
-            y = rows[given:, inputs:]
-            errors = (simulate_rows(model, rows, given)[given:] - y) / model.scaling.spread[inputs:]
-            total += np.sum(errors[np.isfinite(y)] ** 2)
-    return np.inf if np.isnan(total) else float(np.sqrt(total))
+        y_hat = np.concatenate([y[:0], *(simulate_rows(model, *run)[run.given :] for run in runs)])
+        errors = (y_hat - y) / model.scaling.spread[inputs:]
+    return np.clip(np.nan_to_num(errors, nan=DIVERGED), -DIVERGED, DIVERGED).T[np.isfinite(y).T]
+
+
+def is_clearly_better(errors: Errors, rival: Errors) -> bool:
+    own, other = errors @ errors, rival @ rival
+    return own < CLEARLY**2 * other or evidence(other, own, errors) > PRICE
 
 
 def ends_with(model: Model, rows: Rows) -> bool:

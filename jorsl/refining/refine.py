@@ -14,11 +14,16 @@ from jorsl.records.experiments import check_length
 from jorsl.records.faults import without_wild
 from jorsl.records.precision import float64
 from jorsl.refining.candidates import Candidate, candidate, lags_to_try
-from jorsl.refining.held_out import ends_with, error_of, split, whole_runs, without_hindsight
+from jorsl.refining.held_out import (
+    ends_with,
+    errors_of,
+    is_clearly_better,
+    split,
+    whole_runs,
+    without_hindsight,
+)
 from jorsl.refining.search import Search
 
-CLEARLY = 0.8
-"""A trial must have less than this share of the given model's error on the held-out rows."""
 NOTE = "refined for free run"
 
 
@@ -82,15 +87,19 @@ def _better_model(
     errors, tried = {}, lags_to_try(model, sum(map(len, experiments)))
     for place, lags in enumerate(tried):
         if trial := candidate(model, lags, earlier, brief=True):
-            errors[lags] = error_of(fitted(trial, 0.5 * place / len(tried), 0.5 / len(tried)), held_out)
-    if not min(errors.values(), default=np.inf) < CLEARLY * error_of(
-        without_hindsight(model, experiments, earlier), held_out
+            errors[lags] = errors_of(fitted(trial, 0.5 * place / len(tried), 0.5 / len(tried)), held_out)
+    if not errors:
+        return None
+    best = min(errors, key=lambda lags: np.sum(errors[lags] ** 2))
+    if not is_clearly_better(
+        errors[best], errors_of(without_hindsight(model, experiments, earlier), held_out)
     ):
         return None
-    full = candidate(model, min(errors, key=errors.__getitem__), experiments, brief=False)
+    full = candidate(model, best, experiments, brief=False)
     assert full is not None
-    refined, runs = fitted(full, 0.5, 0.5), whole_runs(experiments)
-    return refined if error_of(refined, runs) < error_of(model, runs) else None
+    refined = fitted(full, 0.5, 0.5)
+    new, old = (np.sum(errors_of(one, whole_runs(experiments)) ** 2) for one in (refined, model))
+    return refined if new < old else None
 
 
 def _with_past(model: Model, rows: Rows) -> Model:

@@ -13,8 +13,8 @@ from jorsl.records.gaps import held, latest_rows
 
 HUGE = 1e30
 """Scaled values beyond this would overflow a fit."""
-STALE = 10
-"""An input is held through a gap of this many times its usual spacing. After a longer gap the state is unknown."""
+STALE, MISSED = 10, 3.0
+"""An input is held through a gap of up to so many samples, unless those times its move over the gap pass the second."""
 UNWATCHED = 50
 """Rows this long after the last measured output count as no activity."""
 
@@ -73,9 +73,7 @@ def as_stretches(rows: Rows, starts: Bool[np.ndarray, " rows"], inputs: int) -> 
     """From rows with NaN in their gaps, of which those that `starts` marks follow no row here."""
     rows = np.where(np.abs(rows) < HUGE, rows, np.nan)
     u, y = rows[:, :inputs], np.column_stack([_measured(column) for column in rows[:, inputs:].T])
-    gaps = [np.diff(np.flatnonzero(np.isfinite(column))) for column in u.T]
-    usual = np.array([np.median(gap) if gap.size else np.inf for gap in gaps])
-    known = (np.arange(len(u))[:, None] - latest_rows(u) <= STALE * usual).all(axis=1)
+    known = np.all([np.ones(len(u), bool), *map(_is_known, u.T)], axis=0)
     starts = (starts | ~np.r_[False, known[:-1]])[known]
     first = np.maximum.accumulate(np.where(starts, np.arange(len(starts)), 0))
     return Stretches(held(u)[known], y[known], first)
@@ -91,6 +89,17 @@ def row_at_share(experiments: list[Rows], inputs: int, share: float) -> int:
 def _smoothed(signals: Rows, memory: float) -> Rows:
     # The offset keeps a decaying response clear of denormal numbers, which are slow.
     return lfilter([1 / memory], [1, 1 / memory - 1], signals + 1e-100, axis=0)
+
+
+def _is_known(u: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    """Where an input was measured, or its last value will do. After any other gap the plant's state is unknown."""
+    seen = np.flatnonzero(np.isfinite(u))
+    if len(seen) < 2:
+        return np.ones(len(u), bool)
+    lengths = np.diff(seen, append=len(u))
+    missed = lengths / np.median(lengths) - 1
+    will_do = (missed <= STALE) & (missed * np.abs(np.diff(u[seen], append=u[seen[-1]])) <= MISSED)
+    return np.isfinite(u) | np.r_[np.full(seen[0], seen[0] <= STALE), np.repeat(will_do, lengths)]
 
 
 def _measured(y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:

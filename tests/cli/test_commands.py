@@ -40,7 +40,12 @@ def test_identify_resume_and_validate_give_the_librarys_results(capsys):
     model, trace = jorsl.identify(U[:200], Y[:200], lags=2, learner="linear")
     assert main([*IDENTIFY, "--json"]) == 0
     expected = {"rmse": rms(trace.error[20:]), "last_value_rmse": rms(Y[20:200] - Y[19:199])}
-    assert json.loads(capsys.readouterr().out)["outputs"] == {"Höhe (m)": pytest.approx(expected)}
+    printed = json.loads(capsys.readouterr().out)
+    cut = printed["free_run_from"]
+    midway, _ = jorsl.identify(U[:cut], Y[:cut], lags=2, learner="linear", scaling=model.scaling)
+    free = rms((jorsl.simulate(midway, U[:200], Y[:cut]) - Y[:200])[cut:])
+    expected |= {"free_run_rmse": free, "free_run_fit": 100 * (1 - free / Y[cut:200].std())}
+    assert 120 < cut < 160 and printed["outputs"] == {"Höhe (m)": pytest.approx(expected)}
     assert jorsl.load("run/model.npz").inputs == ("valve, main",)
 
     assert main(["validate", "run/model.npz", "second.csv", "--json", "--out", "run"]) == 0
@@ -56,13 +61,13 @@ def test_identify_resume_and_validate_give_the_librarys_results(capsys):
 
 
 def test_refine_is_saved_with_the_other_files(tmp_path):
-    assert main([*IDENTIFY, "--refine"]) == 0
+    assert main([*IDENTIFY, "--learner", "optimal-rate", "--refine"]) == 0
     assert {path.name for path in (tmp_path / "run").iterdir()} == {
         "model.npz",
         "predictions.csv",
         "report.png",
     }
-    plain = jorsl.identify(U[:200], Y[:200], lags=2, learner="linear")[0]
+    plain = jorsl.identify(U[:200], Y[:200], lags=2, learner="optimal-rate")[0]
     before, after = (
         rms(jorsl.simulate(one, U[:200], Y[:2]) - Y[:200]) for one in (plain, jorsl.load("run/model.npz"))
     )

@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -35,7 +36,7 @@ def rewritten(path, **changes):
 def test_saving_midway_changes_no_bit(tmp_path_factory, cut, name):
     path = tmp_path_factory.mktemp("models") / "plant"
     model, _ = jorsl.identify(U[:cut], pd.Series(Y[:cut, 0], name=name), lags=2)
-    jorsl.save(path, model)
+    models.checkpoint(path, model)
     loaded = jorsl.load(path)
     assert (repr(loaded), loaded.outputs, loaded.recipe, loaded.scaling) == (
         repr(model),
@@ -43,11 +44,43 @@ def test_saving_midway_changes_no_bit(tmp_path_factory, cut, name):
         model.recipe,
         model.scaling,
     )
-    assert_trees_close(*(jorsl.update(one, U[cut:], Y[cut:])[1] for one in (loaded, model)), atol=0)
+    later = [jorsl.update(one, U[cut:], Y[cut:]) for one in (loaded, model)]
+    assert_trees_close(*((trace, one.simulator.store.rows_to_fit()) for one, trace in later), atol=0)
 
 
-def test_a_version_1_file_opens_whole_and_carries_on_as_it_did():
-    folder = Path(__file__).parent / "version-1"
+@pytest.fixture(scope="module")
+def with_bank():
+    return jorsl.identify(U, Y, lags=2)[0]
+
+
+@pytest.mark.parametrize("keep", [jorsl.save, models.checkpoint])
+def test_a_saved_model_runs_free_as_it_did(with_bank, keep, tmp_path):
+    model = jorsl.update(with_bank, U[:20], Y[:20])[0]
+    keep(tmp_path / "model.npz", model)
+    loaded = jorsl.load(tmp_path / "model.npz")
+    assert len(loaded.simulator.fitted) == (keep is jorsl.save)
+    np.testing.assert_array_equal(jorsl.forecast(loaded, U), jorsl.forecast(model, U))
+
+
+def test_a_pickle_is_a_saved_model_and_names_no_inner_module(with_bank):
+    pickled = pickle.dumps(with_bank)
+    assert b"jorsl." not in pickled and b"PK" in pickled
+    np.testing.assert_array_equal(jorsl.forecast(pickle.loads(pickled), U), jorsl.forecast(with_bank, U))
+    custom, _ = jorsl.identify(U, Y, lags=1, learner=jorsl.learner(jorsl.mlp(2), jorsl.optimal_rate()))
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(custom)).packed, custom.packed)
+
+
+@pytest.mark.parametrize("name", ["store/rows", "store/activity", "bank/weights", "bank/networks/hidden"])
+def test_a_damaged_store_or_bank_is_refused(with_bank, name, tmp_path):
+    jorsl.save(path := tmp_path / "model.npz", with_bank)
+    rewritten(path, **{name: np.zeros((3, 3))})
+    with pytest.raises(ValueError, match="the file is damaged"):
+        jorsl.load(path)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_file_opens_whole_and_carries_on_as_it_did(version, tmp_path):
+    folder = Path(__file__).parent / f"version-{version}"
     model, expected = (
         jorsl.load(folder / "model.npz"),
         np.loadtxt(folder / "next-rows.csv", delimiter=",", skiprows=1),
@@ -60,6 +93,13 @@ def test_a_version_1_file_opens_whole_and_carries_on_as_it_did():
     )
     trace = jorsl.update(model, expected[:, 0], expected[:, 1])[1]
     np.testing.assert_allclose(np.hstack([trace.prediction, trace.std]), expected[:, 2:], atol=1e-7)
+    jorsl.save(tmp_path / "again.npz", model)
+    u, y = expected[:, 0], expected[:, 1]
+    for one in (model, jorsl.load(tmp_path / "again.npz")):
+        runs = [jorsl.simulate(one, u, y[:2]), jorsl.forecast(one, u), jorsl.predict(one, u, y, horizon=3)]
+        np.testing.assert_allclose(
+            np.hstack(runs), np.loadtxt(folder / "runs.csv", delimiter=",", skiprows=1), atol=1e-7
+        )
 
 
 def test_a_custom_learner_is_given_again(tmp_path):
@@ -96,7 +136,7 @@ def test_a_file_that_is_cut_or_flipped_anywhere_is_refused_or_unharmed(saved):
     [
         (lambda path: path.write_text("u,y\n1,2\n"), "not a jorsl model"),
         (lambda path: np.savez(path, weights=np.ones(3)), "not a jorsl model"),
-        (lambda path: rewritten(path, header={"version": 2}), "version 2 .* newer jorsl"),
+        (lambda path: rewritten(path, header={"version": 3}), "version 3 .* newer jorsl"),
         (lambda path: rewritten(path, header={"lags": None}), "damaged"),
         (lambda path: rewritten(path, header={"lags": {"na": 10**9, "nb": 1}}), "above the limit"),
         (lambda path: rewritten(path, **{"state/past": np.zeros((9, 9))}), "'state/past' is float64"),

@@ -43,6 +43,10 @@ def test_simulate_runs_free_from_the_given_rows(model):
     )
 
 
+def test_before_a_start_that_is_too_short_the_plant_was_at_rest(model):
+    assert jorsl.simulate(model, U, Y[5:6])[1, 0] == pytest.approx(law(Y[5, 0], Y[5, 0], U[1, 0], U[0, 0]))
+
+
 def test_forecast_starts_where_the_stream_stands(model):
     np.testing.assert_allclose(jorsl.forecast(model, U[100:130]), free_run(100, 130)[100:], atol=1e-12)
 
@@ -53,8 +57,8 @@ def test_gaps_are_bridged_by_predictions_and_held_inputs(model):
     np.testing.assert_allclose(jorsl.predict(model, u, y)[20:], free_run(20, 30, held)[20:], atol=1e-12)
 
 
-def test_a_learned_model_forecasts_what_update_predicts_through_a_gap():
-    model, _ = jorsl.identify(U[:900], Y[:900], lags=2)
+def test_a_model_with_no_bank_forecasts_what_update_predicts_through_a_gap():
+    model, _ = jorsl.identify(U[:900], Y[:900], lags=2, learner="gauss-newton")
     forecast = jorsl.forecast(model, U[900:])
     np.testing.assert_allclose(
         forecast, jorsl.update(model, U[900:], Y[900:] * np.nan)[1].prediction, atol=1e-9
@@ -67,7 +71,7 @@ def test_a_learned_model_forecasts_what_update_predicts_through_a_gap():
     [
         (lambda model: jorsl.predict(model, U, Y, horizon=0), "whole number from 1"),
         (lambda model: jorsl.predict(model, U[:5], Y[:5], horizon=5), "needs at least 7 rows"),
-        (lambda model: jorsl.simulate(model, U, Y[:1]), "needs at least 2 rows"),
+        (lambda model: jorsl.simulate(model, U, Y[:0]), "y has no rows"),
         (lambda model: jorsl.simulate(model, U[:5], Y[:9]), "y has 9 rows but the run has 5"),
         (lambda model: jorsl.forecast(model, steps=3), "the model has 1 inputs"),
         (lambda model: jorsl.forecast(jorsl.update(model, [U[:1]], [Y[:1]])[0], U), "has 1 of the 2 rows"),

@@ -13,6 +13,7 @@ from jorsl.model.engine import engine_for
 from jorsl.model.recipes import Recipe, build
 from jorsl.records.lags import regressors_of
 from jorsl.refining import search
+from jorsl.refining.candidates import lags_to_try
 from jorsl.refining.marquardt import Iterate, Prior, descend
 from jorsl.refining.refine import refine
 from jorsl.refining.regression import regression_of
@@ -53,7 +54,8 @@ def few_starts():
 @pytest.fixture(scope="module")
 def linear():
     u, y, _ = linear_plant(0)
-    model, _ = jorsl.identify(u, y, lags=2, learner="linear")
+    # As from a version 1 file, whose one-step model runs free.
+    model = dataclasses.replace(jorsl.identify(u, y, lags=2, learner="linear")[0], simulator=None)
     return model, refine(model, u, y)
 
 
@@ -223,6 +225,26 @@ def test_a_model_that_nothing_beats_comes_back_itself(linear):
     refined, (u, y, _) = linear[1], linear_plant(0)
     exact = jorsl.simulate(refined, u, y[:2])
     assert refine(refined, u, exact) is refined
+
+
+def test_a_bank_is_kept_where_new_weights_do_no_better_on_held_out_rows():
+    u, y, _ = linear_plant(0)
+    model, _ = jorsl.identify(u, y, lags=2, learner="linear")
+    assert refine(model, u, y) is model
+
+
+def test_chosen_lags_are_chosen_again_and_the_stream_keeps_its_place():
+    u = np.random.default_rng(0).normal(size=2500)
+    y = lfilter(np.r_[0, np.random.default_rng(1).normal(size=35)], [1, -0.5], u)
+    model, _ = jorsl.identify(u[:2400], y[:2400], learner="linear")
+    refined = refine(model, u[:2400], y[:2400])
+    assert refined.lags.nb == 40 > model.lags.nb and refined.samples == 2400
+    for predicted in (
+        jorsl.forecast(refined, u[2400:]),
+        jorsl.update(refined, u[2400:], y[2400:])[1].prediction,
+    ):
+        np.testing.assert_allclose(predicted[:, 0], y[2400:], atol=1e-3)
+    assert lags_to_try(jorsl.identify(u, y, lags=2, learner="linear")[0], 2500) == [Lags(2, 2)]
 
 
 def test_what_cannot_be_refined_is_refused_with_the_cause(linear):
