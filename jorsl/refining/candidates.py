@@ -45,11 +45,11 @@ class Candidate(NamedTuple):
 
 def lags_to_try(model: Model, rows: int) -> list[Lags]:
     """The model's own first, and no others if the user stated them or the learner."""
-    if model.shortest_delay is None or model.recipe is None:
+    if (shortest := model.shortest_delay) is None or model.recipe is None:
         return [model.lags]
-    # A dead time that was chosen one step ahead may be a little too long.
-    nk = as_orders(np.maximum(np.ravel(model.lags.nk) - 2, model.shortest_delay).tolist())
-    others = [Lags(na, nb if model.inputs else 0, nk) for na, nb in ORDERS]
+    # A dead time that was chosen one step ahead may be too long, so the input's lags are centred on it.
+    nk = lambda nb: as_orders(np.maximum(np.ravel(model.lags.nk) - nb // 2, shortest).tolist())
+    others = [Lags(na, nb if model.inputs else 0, nk(nb)) for na, nb in ORDERS]
     size = lambda lags: regressors_of(lags, len(model.inputs), len(model.outputs)).size
     most = min(MOST_REGRESSORS, rows // ROWS_A_REGRESSOR)
     return list(dict.fromkeys([model.lags, *(lags for lags in others if size(lags) <= most)]))

@@ -59,9 +59,9 @@ def errors_of(model: Model, runs: list[Run]) -> Errors:
     return np.clip(np.nan_to_num(errors, nan=DIVERGED), -DIVERGED, DIVERGED).T[np.isfinite(y).T]
 
 
-def is_clearly_better(errors: Errors, rival: Errors) -> bool:
+def is_better(errors: Errors, rival: Errors, clearly: bool = False) -> bool:
     own, other = errors @ errors, rival @ rival
-    return own < CLEARLY**2 * other or evidence(other, own, errors) > PRICE
+    return own < (CLEARLY**2 if clearly else 1) * other or evidence(other, own, errors) > PRICE
 
 
 def ends_with(model: Model, rows: Rows) -> bool:

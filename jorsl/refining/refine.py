@@ -17,7 +17,7 @@ from jorsl.refining.candidates import Candidate, candidate, lags_to_try
 from jorsl.refining.held_out import (
     ends_with,
     errors_of,
-    is_clearly_better,
+    is_better,
     split,
     whole_runs,
     without_hindsight,
@@ -91,15 +91,15 @@ def _better_model(
     if not errors:
         return None
     best = min(errors, key=lambda lags: np.sum(errors[lags] ** 2))
-    if not is_clearly_better(
-        errors[best], errors_of(without_hindsight(model, experiments, earlier), held_out)
-    ):
+    rival = without_hindsight(model, experiments, earlier)
+    # A bank that is handicapped like the trials must lose clearly, as they are the best of several.
+    if not is_better(errors[best], errors_of(rival, held_out), clearly=rival is not model):
         return None
     full = candidate(model, best, experiments, brief=False)
     assert full is not None
     refined = fitted(full, 0.5, 0.5)
-    new, old = (np.sum(errors_of(one, whole_runs(experiments)) ** 2) for one in (refined, model))
-    return refined if new < old else None
+    runs = whole_runs(experiments)
+    return refined if is_better(errors_of(refined, runs), errors_of(model, runs)) else None
 
 
 def _with_past(model: Model, rows: Rows) -> Model:

@@ -63,7 +63,11 @@ def test_a_model_with_no_bank_forecasts_what_update_predicts_through_a_gap():
     np.testing.assert_allclose(
         forecast, jorsl.update(model, U[900:], Y[900:] * np.nan)[1].prediction, atol=1e-9
     )
-    assert np.std(forecast - Y[900:]) < 0.06
+
+
+def test_the_default_model_forecasts_a_nonlinear_plant():
+    model, _ = jorsl.identify(U[:900], Y[:900], lags=2)
+    assert np.std(jorsl.forecast(model, U[900:]) - Y[900:]) < 0.06
 
 
 @pytest.mark.parametrize(
