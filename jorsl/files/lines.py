@@ -82,7 +82,8 @@ class LineReader:
         """Whether the line is a header, which is then followed, or other text above the rows."""
         numbers = sum(map(is_number, cells))
         if numbers == len(cells) or all(map(is_missing, cells)):
-            return False
+            # A spreadsheet writes the blank line below its title as separators.
+            return not any(cells) and bool(self._unmatched) and not self._places
         # Any line has a column 2, so only names can tell a header from a row with a bad cell.
         is_text = not numbers or (len(cells) == 2 and cells[0][:1].isalpha() and not self._places)
         by_number = is_text and not self._has_begun if self._is_chosen else set(self.names) <= set(cells)
