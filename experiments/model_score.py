@@ -3,7 +3,6 @@
 Each record's first 6,000 rows are taken, and the first 60 % of those identified with no options.
 """
 
-import time
 import warnings
 
 import numpy as np
@@ -49,29 +48,44 @@ class Split:
             return (centre + spread * z)[self.cut - GIVEN :, inputs:]
 
 
-def measure(split, refine):
-    model, _ = jorsl.identify(*split.learned)
-    began = time.perf_counter()
-    row = [split.score(model), time.perf_counter() - began]
-    row += [split.error(jorsl.predict(model, *split.rest, horizon=horizon)) for horizon in HORIZONS]
-    if refine:
-        began = time.perf_counter()
-        refined = jorsl.refine(model, *split.learned)
-        row += [split.score(refined), time.perf_counter() - began]
-    return row
+def frozen(split, model):
+    return [
+        split.score(model),
+        *(split.error(jorsl.predict(model, *split.rest, horizon=k)) for k in HORIZONS),
+    ]
 
+
+def refined(split, model):
+    return [split.score(jorsl.refine(model, *split.learned))]
+
+
+def forecasts(split, model, every=10, count=40):
+    """The errors of `forecast` at each horizon, as the model goes on to learn the first unseen rows."""
+    errors, longest = [], max(HORIZONS)
+    for t in range(split.cut, len(split.y) - longest, every)[:count]:
+        errors.append(jorsl.forecast(model, split.u[t : t + longest]) - split.y[t : t + longest])
+        model, _ = jorsl.update(model, split.u[t : t + every], split.y[t : t + every])
+    rmse = np.sqrt(np.mean((errors / split.learned[1].std(axis=0)) ** 2, axis=(0, 2)))
+    return [rmse[k - 1] for k in HORIZONS]
+
+
+PARTS = {
+    "frozen": (frozen, ["model score", *(f"`predict`, {k} rows" for k in HORIZONS)]),
+    "forecasts": (forecasts, [f"`forecast`, {k} rows" for k in HORIZONS]),
+    "refined": (refined, ["after `refine`"]),
+}
 
 if __name__ == "__main__":
     parser = records.parser(__doc__)
     parser.add_argument("names", nargs="*", default=ALL_NAMES, metavar="NAME")
-    parser.add_argument("--refine", action="store_true")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     arguments = parser.parse_args()
-    titles = ["model score", "first run, s", *(f"{horizon} rows ahead" for horizon in HORIZONS)]
-    print_header("record", "tuned ARX", *titles, *["refined", "refine, s"] * arguments.refine)
-    table = []
+    warnings.filterwarnings("ignore", ".* is an extrapolation")
+    parts, table = [PARTS[part] for part in arguments.only], []
+    print_header("record", "tuned ARX", *(title for _, titles in parts for title in titles))
     for name in arguments.names:
         split = Split(*records.load(arguments.records, name))
-        table.append(measure(split, arguments.refine))
+        model, _ = jorsl.identify(*split.learned)
+        table.append([cell for part, _ in parts for cell in part(split, model)])
         print_row(name, split.tuned_arx, *table[-1])
-    caps = [CAP, np.inf, np.inf, np.inf, CAP, np.inf][: len(table[0])]
-    print_row("**geometric mean**", "", *geometric_mean(np.minimum(table, caps)))
+    print_row("**geometric mean**", "", *geometric_mean(np.minimum(table, CAP)))

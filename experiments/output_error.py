@@ -1,5 +1,7 @@
 """One-step and output-error learners on the paper's plant, with and without sensor noise: docs/output-error.md."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +34,6 @@ if __name__ == "__main__":
     keys = jax.random.split(jax.random.key(0), SEEDS)
     for rule, optimizer in RULES.items():
         for name, make in LEARNERS.items():
-            run = jax.jit(jax.vmap(errors, (None, None, 0)))
-            found = [np.median(run(make(NETWORK, optimizer), noise, keys), axis=0) for noise in (0.0, 0.2)]
+            run = jax.jit(jax.vmap(functools.partial(errors, make(NETWORK, optimizer)), (None, 0)))
+            found = [np.median(run(noise, keys), axis=0) for noise in (0.0, 0.2)]
             print_row(rule, name, *np.ravel(found))

@@ -5,19 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from jorsl.model.forecast import run_from_stream
 from jorsl.model.identify import check_model, records_for
 from jorsl.model.model import Model
 from jorsl.model.predictor import run_predictor
 from jorsl.records.alignment import check_alignment
 from jorsl.records.columns import Columns, Rows, as_columns, as_inputs
 from jorsl.records.experiments import as_pairs, check_length
-from jorsl.records.gaps import first_values, held, latest_rows
+from jorsl.records.gaps import first_values
 from jorsl.records.signals import Signals
-from jorsl.simulators.bank import Bank
-from jorsl.simulators.running import depth_of, run, run_ahead
+from jorsl.simulators.running import run, run_ahead, sides
 
-HISTORY = 512
-"""A forecast finds the plant's state from this many of the stream's last rows."""
 FAR = 1.0
 """An input is far outside the range that the model has seen if it is beyond it by this many times its width."""
 
@@ -63,20 +61,14 @@ def forecast(model: Model, u: Any = None, *, steps: int | None = None) -> Signal
         )
     check_alignment(inputs := _future_inputs(model, u, steps))
     _warn_if_far(model, inputs.values)
-    future = model.scaling.scaled(_without_outputs(model, inputs.values))
-    if model.simulator and (bank := model.simulator.bank()):
-        past = model.simulator.store.latest(HISTORY + depth_of(bank))
-        (u, y), first = _sides(model, np.concatenate([past, future])), max(len(past) - HISTORY, 0)
-        scaled = run(bank, u[first:], y[first:], before=u[:first]).combined[len(past) - first :]
-    else:
-        scaled = run_predictor(model, np.concatenate([model.state.past, future]), 1)[model.warm_up :]
+    scaled = run_from_stream(model, model.scaling.scaled(_without_outputs(model, inputs.values)))
     return Signals(model.scaling.unscaled(scaled), model.outputs)
 
 
 def predict_rows(model: Model, rows: Rows, horizon: int) -> Signals:
     scaled = model.scaling.scaled(rows)
-    if horizon > 1 and (bank := _bank_of(model)):
-        predicted = run_ahead(bank, *_sides(model, scaled), horizon)
+    if horizon > 1 and model.simulator and (bank := model.simulator.bank()):
+        predicted = run_ahead(bank, *sides(scaled, len(model.inputs)), horizon)
         predicted[: model.warm_up + horizon - 1] = np.nan
     else:
         predicted = run_predictor(model, scaled, horizon)
@@ -87,8 +79,8 @@ def simulate_rows(model: Model, rows: Rows, given: int) -> Signals:
     """A free run over one experiment's inputs, from its first `given` outputs."""
     inputs, scaled = len(model.inputs), model.scaling.scaled(rows)
     scaled[given:, inputs:] = np.nan
-    if bank := _bank_of(model):
-        free = run(bank, *_sides(model, scaled)).combined
+    if model.simulator and (bank := model.simulator.bank()):
+        free = run(bank, *sides(scaled, inputs)).combined
     else:
         rest = np.tile(first_values(scaled), (max(model.warm_up - given, 0), 1))
         free = run_predictor(model, np.concatenate([rest, scaled]), 1)[len(rest) :]
@@ -125,16 +117,6 @@ def _future_inputs(model: Model, u: Any, steps: int | None, where: str = "") -> 
 
 def _without_outputs(model: Model, u: Rows) -> Rows:
     return np.column_stack([u, np.full((len(u), len(model.outputs)), np.nan)])
-
-
-def _bank_of(model: Model) -> Bank | None:
-    return model.simulator.bank() if model.simulator else None
-
-
-def _sides(model: Model, scaled: Rows) -> tuple[Rows, Rows]:
-    """The inputs with their gaps filled, and the outputs."""
-    u, y = np.hsplit(scaled, [len(model.inputs)])
-    return np.where(latest_rows(u) < 0, first_values(u), held(u)), y
 
 
 def _warn_if_far(model: Model, u: Rows) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jorsl.fitting.members import Structure, suits_bank
 from jorsl.model import screen
-from jorsl.model.engine import engine_for
+from jorsl.model.engine import Engine, Packed, engine_for
 from jorsl.model.model import Model
 from jorsl.model.presets import WITH_BANK, preset
 from jorsl.model.recipes import build
@@ -74,9 +74,7 @@ def untrained(
             )
         learner = build(recipe, regressors)
     engine = engine_for(learner, regressors)
-    state = engine.unpack(engine.start(int(seed)))
-    assert state.screen is not None
-    packed = engine.pack(state._replace(screen=screen.with_codes(state.screen, scaling)))
+    packed = fresh_state(engine, scaling, int(seed))
     return Model(
         records.inputs,
         records.outputs,
@@ -90,6 +88,11 @@ def untrained(
         simulator,
         shortest,
     )
+
+
+def fresh_state(engine: Engine, scaling: Scaling, seed: int) -> Packed:
+    state = engine.unpack(engine.start(seed))
+    return engine.pack(state._replace(screen=state.screen and screen.with_codes(state.screen, scaling)))
 
 
 def _check_options(learner: object, seed: object, feedthrough: object) -> None:

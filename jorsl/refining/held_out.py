@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jorsl.model.model import Model
 from jorsl.model.simulate import simulate_rows
 from jorsl.model.simulator import Simulator
+from jorsl.model.untrained import fresh_state
 from jorsl.records.columns import Rows
 from jorsl.records.dead_times import evidence
 from jorsl.simulators.store import Store
@@ -73,12 +74,15 @@ def ends_with(model: Model, rows: Rows) -> bool:
 
 
 def without_hindsight(model: Model, experiments: list[Rows], fitted: list[Rows]) -> Model:
-    """If the model has learned just these experiments, its bank as it was before the held-out rows."""
-    if not (
-        model.simulator and model.samples == sum(map(len, experiments)) and ends_with(model, experiments[-1])
-    ):
+    """If the model has learned just these experiments online, one that runs free as it did before the held-out rows."""
+    if model.samples != sum(map(len, experiments)) or not ends_with(model, experiments[-1]):
         return model
-    simulator = Simulator(model.simulator.structure, Store.empty(len(model.inputs), len(model.outputs)))
-    for rows in fitted:
-        simulator = simulator.extended(model.scaling.scaled(rows), afresh=True)
-    return dataclasses.replace(model, simulator=simulator)
+    packed, simulator = fresh_state(model.engine, model.scaling, 0), model.simulator
+    if simulator:
+        simulator = Simulator(simulator.structure, Store.empty(len(model.inputs), len(model.outputs)))
+    for rows in map(model.scaling.scaled, fitted):
+        if simulator:
+            simulator = simulator.extended(rows, afresh=True)
+        else:
+            packed, _ = model.engine.advance(packed, rows, afresh=True)
+    return dataclasses.replace(model, simulator=simulator, packed=model.packed if simulator else packed)

@@ -91,9 +91,10 @@ def _better_model(
     if not errors:
         return None
     best = min(errors, key=lambda lags: np.sum(errors[lags] ** 2))
-    rival = without_hindsight(model, experiments, earlier)
-    # A bank that is handicapped like the trials must lose clearly, as they are the best of several.
-    if not is_better(errors[best], errors_of(rival, held_out), clearly=rival is not model):
+    is_refined = any(remark.startswith(NOTE) for remark in model.remarks)
+    rival = model if is_refined else without_hindsight(model, experiments, earlier)
+    # One-step models often fail in free run, but a bank seldom does, so it is given up only for a clear gain.
+    if not is_better(errors[best], errors_of(rival, held_out), clearly=model.simulator is not None):
         return None
     full = candidate(model, best, experiments, brief=False)
     assert full is not None

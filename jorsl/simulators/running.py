@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jorsl import xla
 from jorsl.records.columns import Rows
-from jorsl.records.gaps import first_values
+from jorsl.records.gaps import first_values, held, latest_rows
 from jorsl.records.precision import float64
 from jorsl.simulators.bank import MEMORY, Bank, Covariance, RunState, at_rest, combine, measure, step
 
@@ -56,6 +56,12 @@ def run_ahead(bank: Bank, u: Rows, y: Rows, horizon: int) -> Rows:
             )
             parts.append(part)
     return np.concatenate(parts)[: len(u)]
+
+
+def sides(rows: Rows, inputs: int) -> tuple[Rows, Rows]:
+    """The inputs with their gaps filled, and the outputs."""
+    u, y = np.hsplit(rows, [inputs])
+    return np.where(latest_rows(u) < 0, first_values(u), held(u)), y
 
 
 def depth_of(bank: Bank) -> int:

@@ -39,6 +39,7 @@ def stream(tmp_path, monkeypatch, capsys):
     ("text", "flags", "options"),
     [
         ("höhe,valve\n" + lines("{y},{u}"), [], {}),
+        ("Report,\n,\nhöhe,valve\n" + lines("{y},{u}"), [], {}),
         ("time;Höhe (m);valve (%)\n" + lines("{t};{y};{u}"), [], {"encoding": "cp1252"}),
         ("Höhe (m)\tvalve (%)\r\n" + lines("{y}\t{u}\r"), [], {"encoding": "utf-16"}),
         ("Tank 3, run 2\nRate,10\ntime,Höhe,valve\ns,m,%\n" + lines("12:00:{t:02},{y},{u}"), [], {}),

@@ -1,5 +1,6 @@
 """Free runs against the truth, on plants that are logged as real ones are."""
 
+import dataclasses
 import functools
 import warnings
 
@@ -67,6 +68,16 @@ def test_forecast_and_predict_follow_the_plant_from_where_it_stands(model):
     truth = lag(u := np.r_[U, levels(100, seed=4)])
     assert rms(jorsl.forecast(model, u[800:])[:, 0] - truth[800:]) < 0.01
     assert rms((jorsl.predict(model, U, Y, horizon=20)[:, 0] - truth[:800])[50:]) < 0.01
+
+
+def test_a_forecast_leans_on_the_one_step_model_while_that_does_better(model):
+    y = lag(u := np.r_[U, levels(105, 2, seed=4)]) + 1.0
+    moved, _ = jorsl.update(model, u[800:900], noisy(y, 0.002)[800:900])
+    stale = dataclasses.replace(
+        moved, simulator=dataclasses.replace(moved.simulator, fitted=model.simulator.fitted)
+    )
+    blended, bank = jorsl.forecast(stale, u[900:]), jorsl.simulate(stale, u[800:], y[800:900])[100:]
+    assert rms((blended[:, 0] - y[900:])[1:]) < 0.7 * rms((bank[:, 0] - y[900:])[1:])
 
 
 def test_far_inputs_give_a_warning_and_a_bounded_run(model):

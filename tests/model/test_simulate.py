@@ -67,7 +67,13 @@ def test_a_model_with_no_bank_forecasts_what_update_predicts_through_a_gap():
 
 def test_the_default_model_forecasts_a_nonlinear_plant():
     model, _ = jorsl.identify(U[:900], Y[:900], lags=2)
-    assert np.std(jorsl.forecast(model, U[900:]) - Y[900:]) < 0.06
+    forecast = jorsl.forecast(model, U[900:])
+    assert np.std(forecast - Y[900:]) < 0.06
+    np.testing.assert_allclose(forecast[0], jorsl.update(model, U[900:], Y[900:])[1].prediction[0], atol=1e-9)
+    np.testing.assert_allclose(forecast[10:], jorsl.simulate(model, U, Y[:900])[910:], atol=1e-3)
+    for rows in (2, 4):
+        begun, _ = jorsl.update(model, [U[:rows]], [Y[:rows]])
+        assert np.std(jorsl.forecast(begun, U[rows:50]) - Y[rows:50]) < 0.06
 
 
 @pytest.mark.parametrize(

@@ -235,7 +235,7 @@ def test_a_bank_is_kept_where_new_weights_do_no_better_on_held_out_rows():
 
 def test_chosen_lags_are_chosen_again_and_the_stream_keeps_its_place():
     u = np.random.default_rng(0).normal(size=2500)
-    y = lfilter(np.r_[0, np.random.default_rng(1).normal(size=35)], [1, -0.5], u)
+    y = lfilter(np.r_[0, np.random.default_rng(1).normal(size=35) * 0.93 ** np.arange(35)], [1, -0.5], u)
     model, _ = jorsl.identify(u[:2400], y[:2400], learner="linear")
     refined = refine(model, u[:2400], y[:2400])
     assert refined.lags.nb == 40 > model.lags.nb and refined.samples == 2400
