@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import queue
 import signal
 import sys
@@ -33,10 +34,10 @@ def numbered_lines(stop: list[int], encoding: str | None) -> Iterator[tuple[int,
     """Numbered lines, with None while none comes, so that a quiet input delays neither checkpoints nor stopping."""
     lines: queue.Queue[str | Exception] = queue.Queue(maxsize=256)
 
-    def read() -> None:
+    def read(descriptor: int) -> None:
         try:
             # A file object of its own: Python would wait at exit for a thread that is blocked on sys.stdin.
-            with open(sys.stdin.fileno(), "rb", closefd=False) as pipe:
+            with open(descriptor, "rb") as pipe:
                 source = io.TextIOWrapper(pipe, *decoding(pipe.peek(4), encoding))
                 while line := source.readline(LONGEST_LINE):
                     while not line.endswith("\n") and (rest := source.readline(LONGEST_LINE)):
@@ -47,7 +48,8 @@ def numbered_lines(stop: list[int], encoding: str | None) -> Iterator[tuple[int,
         finally:
             lines.put("")
 
-    threading.Thread(target=read, daemon=True).start()
+    # The thread may outlive the command, and must not go on to read whichever file next gets stdin's number.
+    threading.Thread(target=read, args=(os.dup(sys.stdin.fileno()),), daemon=True).start()
     number = 0
     while not stop:
         try:
