@@ -44,8 +44,10 @@ class Engine:
         self._start = xla.jit(lambda seed: _pack(self._fresh_state(seed)), xla.QUICK_TO_COMPILE)
         # A call copies the state, which long blocks spread over more rows; short ones keep one row quick.
         self._block = 128 if self._size < _SMALL_STATE else 1024
-        fused = functools.partial(xla.as_one_kernel, self._learn_block)
-        self._advance = xla.jit(fused if self._size < _SMALL_STATE else self._learn_block, xla.WIDE_LOOP)
+        if self._size < _SMALL_STATE:
+            self._advance = xla.jit(functools.partial(xla.as_one_kernel, self._learn_block), xla.WIDE_LOOP)
+        else:
+            self._advance = xla.jit(self._learn_block, xla.LARGE_LOOP)
 
     def start(self, seed: int) -> Packed:
         with float64():

@@ -10,12 +10,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jorsl.xla.cpu import QUICK_TO_COMPILE, WIDE, WIDE_BLOCKS, WIDE_LOOP, calling_thread_device, jit
+from jorsl.xla.cpu import (
+    LARGE_LOOP,
+    QUICK_TO_COMPILE,
+    WIDE,
+    WIDE_BLOCKS,
+    WIDE_LOOP,
+    calling_thread_device,
+    jit,
+)
 from jorsl.xla.fallback import quicker_in
 from jorsl.xla.program import Program
 
 __all__ = [
     "LANES",
+    "LARGE_LOOP",
     "QUICK_TO_COMPILE",
     "WIDE",
     "WIDE_BLOCKS",

@@ -14,8 +14,10 @@ WIDE: Options = (("xla_cpu_prefer_vector_width", 512),)
 """By default XLA leaves half of an AVX-512 register unused. Other CPUs keep their own width."""
 # The older code generator is quicker to compile with, for as long as it is there.
 _OLDER: Options = (("xla_cpu_use_fusion_emitters", False),) if jax.__version_info__ < (0, 11) else ()
-WIDE_LOOP: Options = (*WIDE, *_OLDER, ("xla_llvm_disable_expensive_passes", True))
+LARGE_LOOP: Options = (*WIDE, ("xla_llvm_disable_expensive_passes", True))
 """For a long loop body, on which those passes cost seconds and gain nothing."""
+WIDE_LOOP: Options = (*LARGE_LOOP, *_OLDER)
+"""The same, if its arrays are small. On large ones the older generator's code is slower."""
 WIDE_BLOCKS: Options = (*WIDE, ("xla_backend_optimization_level", 2))
 """At the usual level of 3, LLVM spends seconds on the random number generator of a sweep's `init`."""
 QUICK_TO_COMPILE: Options = (*_OLDER, ("xla_backend_optimization_level", 0))
