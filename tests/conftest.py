@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 import hypothesis
@@ -51,3 +52,10 @@ def records(request):
     if not folder.is_dir():
         pytest.skip(f"no real records in {folder}; pass --records DIR")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def outside_a_notebook(request, monkeypatch):
+    """Running the notebooks imports ipykernel, after which progress bars would appear unasked in later tests."""
+    if request.path.name != "test_notebooks.py":
+        monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
