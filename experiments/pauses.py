@@ -7,7 +7,8 @@ from records import print_header, print_row
 from scipy.signal import lfilter
 
 import jorsl
-from jorsl.simulators.store import BLOCK, MOST_BLOCKS
+from jorsl.model.simulator import MOST_BLOCKS
+from jorsl.simulators.store import BLOCK
 
 
 def seconds(function, *args):

@@ -10,12 +10,13 @@ from jorsl.files.models import load, save
 from jorsl.files.read import read
 from jorsl.model.identify import identify, update
 from jorsl.model.model import Model
-from jorsl.model.simulate import forecast, predict, simulate
 from jorsl.networks import Network, mlp
 from jorsl.online.ensemble import ensemble
 from jorsl.online.learner import Learner, Status, Trace, learner
 from jorsl.online.output_error import output_error
 from jorsl.online.run import run, running_mse
+from jorsl.prediction.dynamics import Dynamics, dynamics
+from jorsl.prediction.simulate import forecast, predict, simulate
 from jorsl.records.lags import Lags
 from jorsl.records.scaling import Scaling
 from jorsl.refining.refine import refine
@@ -30,6 +31,7 @@ from jorsl.validation.validate import validate
 
 __version__ = "0.1.0"
 __all__ = [
+    "Dynamics",
     "Lags",
     "Learner",
     "Model",
@@ -39,6 +41,7 @@ __all__ = [
     "Status",
     "Trace",
     "adaptive_forgetting",
+    "dynamics",
     "ensemble",
     "forecast",
     "gauss_newton",

@@ -7,7 +7,7 @@ from pathlib import Path
 import jorsl
 
 LAYERS = """
-networks rules xla online display sweeps plants records simulators fitting model
+networks rules xla online display sweeps plants records simulators fitting model prediction linear
 refining validation files plot paper cli __main__
 """.split()  # noqa: SIM905
 UNTOUCHED = """

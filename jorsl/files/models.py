@@ -24,7 +24,7 @@ from jorsl.records.lags import Lags, regressors_of
 from jorsl.records.limits import MAX_CHANNELS, MAX_HEADER_BYTES, MAX_STATE_BYTES, check_limit
 from jorsl.records.scaling import Scaling, check_scaling
 
-FORMAT, VERSION = "jorsl-model", 2
+FORMAT, VERSION = "jorsl-model", 3
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -79,13 +79,12 @@ def load(path: str | os.PathLike[str], learner: Learner | None = None) -> Model:
 
 def _with_bank(model: Model) -> Model:
     """A file that holds the bank simulates alike in every later release, however that fits its own."""
-    if model.simulator:
-        model.simulator.bank()
+    model.simulator.fit()
     return model
 
 
 def _write(file: BinaryIO, model: Model) -> None:
-    simulator, arrays = simulators.to_parts(model.simulator) if model.simulator else (None, {})
+    simulator, arrays = simulators.to_parts(model.simulator)
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -160,9 +159,7 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
             )
     packed = engine.pack(jax.tree.unflatten(jax.tree.structure(engine.template), arrays))
     notes = tuple(map(str, header["notes"]))
-    simulator = None
-    if header["simulator"] is not None:
-        simulator = simulators.from_parts(header["simulator"], archive, len(inputs), len(outputs))
+    simulator = simulators.from_parts(header["simulator"], archive, len(inputs), len(outputs))
     shortest = None if header["shortest_delay"] is None else int(bool(header["shortest_delay"]))
     samples = int(header["samples"])
     return Model(inputs, outputs, lags, scaling, recipe, samples, notes, engine, packed, simulator, shortest)
@@ -179,7 +176,9 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
         raise ValueError("this is not a jorsl model, as it has no jorsl header")
     if header["version"] == 1:
         shortest = 1 if CHOSEN in header["notes"] else None
-        return header | {"screened": False, "shortest_delay": shortest, "simulator": None}
+        header |= {"version": 2, "screened": False, "shortest_delay": shortest, "simulator": None}
+    if header["version"] == 2:
+        header |= {"version": 3, "simulator": simulators.from_version_2(header["simulator"])}
     if header["version"] != VERSION:
         raise ValueError(
             f"the file has format version {header['version']} but this jorsl reads up to version {VERSION}; "

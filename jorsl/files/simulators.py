@@ -8,53 +8,79 @@ import jax
 import numpy as np
 
 from jorsl.files.archive import by_name, read_array
+from jorsl.fitting.fit import Fit
 from jorsl.fitting.members import Structure, suits_bank
-from jorsl.model.simulator import Simulator
+from jorsl.model.simulator import Simulator, capacity_for
 from jorsl.records.lags import Lags, regressors_of
 from jorsl.records.limits import MAX_DEPTH
+from jorsl.simulators.backtest import LADDER
 from jorsl.simulators.bank import HORIZONS, MEMORY, ORDER, Bank, Filters, Networks
-from jorsl.simulators.store import BLOCK, MOST_BLOCKS, Block, Store, joined
+from jorsl.simulators.store import BLOCK, Block, Store, joined
 
-PREFIXES = ("store/", "bank/")
+PREFIXES = ("store/", "bank/", "growth.npy")
 
 
 def to_parts(simulator: Simulator) -> tuple[dict[str, Any], dict[str, Any]]:
     """Its entry in the header, and its arrays. The bank is among them if it has been fitted."""
-    structure, store, bank = simulator.structure, simulator.store, next(iter(simulator.fitted), None)
-    header = structure._asdict() | {"lags": dataclasses.asdict(structure.lags)}
-    header |= {"seen": store.seen, "is_broken": store.is_broken, "has_bank": bank is not None}
-    rows, starts = joined((*store.blocks, store.tail))
-    stored = {
-        "rows": rows,
-        "starts": starts,
-        "activity": np.array([block.activity for block in store.blocks], float),
+    structure, store = simulator.structure, simulator.store
+    bank, growth = next(iter(simulator.fitted), None) or (None, None)
+    header = {
+        "structure": structure and structure._asdict() | {"lags": dataclasses.asdict(structure.lags)},
+        "seen": store.seen,
+        "is_broken": store.is_broken,
+        "optimism": simulator.optimism,
+        "has_bank": bank is not None,
     }
-    return header, by_name("store", stored) | by_name("bank", bank)
+    rows, starts = joined((*store.blocks, store.tail))
+    activity = np.array([block.activity for block in store.blocks], float)
+    arrays = by_name("store", {"rows": rows, "starts": starts, "activity": activity}) | by_name("bank", bank)
+    return header, arrays if growth is None else arrays | {"growth": growth}
 
 
-def from_parts(header: dict[str, Any], archive: zipfile.ZipFile, inputs: int, outputs: int) -> Simulator:
+def from_version_2(header: dict[str, Any] | None) -> dict[str, Any] | None:
+    return header and header | {"structure": header, "optimism": 1.0}
+
+
+def from_parts(
+    header: dict[str, Any] | None, archive: zipfile.ZipFile, inputs: int, outputs: int
+) -> Simulator:
+    if header is None:
+        return Simulator.empty(None, inputs, outputs)
+    structure = None if header["structure"] is None else _structure(header["structure"], inputs, outputs)
+    _require(1 <= (optimism := float(header["optimism"])) < np.inf, "the bands' settings")
+    seen, is_broken = int(header["seen"]), bool(header["is_broken"])
+    store = _read_store(archive, Store.empty(inputs, outputs, capacity_for(structure)), seen, is_broken)
+    if not header["has_bank"]:
+        return Simulator(structure, store, optimism)
+    has_growth = "growth.npy" in archive.namelist()
+    growth = _read(archive, "growth", np.zeros((len(LADDER), outputs))) if has_growth else None
+    return Simulator(structure, store, optimism, [Fit(_read_bank(archive, inputs, outputs), growth)])
+
+
+def _structure(header: dict[str, Any], inputs: int, outputs: int) -> Structure:
     shortest, lags = tuple(map(int, header["shortest"])), Lags(**header["lags"])
     structure = Structure(lags, shortest, bool(header["is_linear"]), int(header["seed"]))
     _require(len(shortest) == inputs and max(shortest, default=0) <= MAX_DEPTH, "the simulators' delays")
     _require(
         suits_bank(regressors_of(lags, inputs, outputs)) and structure.seed >= 0, "the simulators' settings"
     )
-    store = _read_store(archive, inputs, outputs, int(header["seen"]), bool(header["is_broken"]))
-    return Simulator(structure, store, [_read_bank(archive, inputs, outputs)] if header["has_bank"] else [])
+    return structure
 
 
-def _read_store(archive: zipfile.ZipFile, inputs: int, outputs: int, seen: int, is_broken: bool) -> Store:
+def _read_store(archive: zipfile.ZipFile, empty: Store, seen: int, is_broken: bool) -> Store:
     activity = read_array(archive, "store/activity")
     whole = BLOCK * activity.size
     count = whole + seen % BLOCK
-    _require(activity.ndim == 1 and activity.size <= MOST_BLOCKS and count <= seen, "'store/activity'")
-    rows = _read(archive, "store/rows", np.zeros((count, inputs + outputs)))
+    _require(activity.ndim == 1 and activity.size <= empty.capacity and count <= seen, "'store/activity'")
+    rows = _read(archive, "store/rows", np.zeros((count, empty.tail.rows.shape[1])))
     starts = _read(archive, "store/starts", np.zeros(count, bool))
     parts = [slice(first, first + BLOCK) for first in range(0, whole, BLOCK)]
     blocks = tuple(
         Block(rows[part], starts[part], float(own)) for part, own in zip(parts, activity, strict=True)
     )
-    return Store(inputs, blocks, Block(rows[whole:], starts[whole:]), seen, is_broken)
+    return empty._replace(
+        blocks=blocks, tail=Block(rows[whole:], starts[whole:]), seen=seen, is_broken=is_broken
+    )
 
 
 def _read_bank(archive: zipfile.ZipFile, inputs: int, outputs: int) -> Bank:

@@ -1,11 +1,12 @@
 """From stored rows to a weighted bank."""
 
 import dataclasses
+import functools
 import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy.ndimage import median_filter
 
 from jorsl.fitting.changes import change_in
@@ -13,8 +14,11 @@ from jorsl.fitting.delays import dead_times
 from jorsl.fitting.judging import Errors, Voting, errors_by_horizon, free_run_errors, weights_from
 from jorsl.fitting.members import Members, Structure
 from jorsl.fitting.output_error import OutputError, Trial
+from jorsl.records.columns import Rows
 from jorsl.records.dead_times import one_step_dead_times
+from jorsl.simulators.backtest import Fold, Growth, error_growth
 from jorsl.simulators.bank import Bank
+from jorsl.simulators.running import run
 from jorsl.simulators.stretches import Stretches
 
 FOLDS = (0.4, 0.6, 0.8)
@@ -28,28 +32,49 @@ SPIKE = 8.0
 Delays = Int[np.ndarray, "outputs inputs"]
 
 
+class Fit(NamedTuple):
+    bank: Bank
+    growth: Growth | None
+    """Of its errors on rows that it was not fitted to. A version 2 file has none."""
+
+
 class Judged(NamedTuple):
+    record: Stretches
     bank: Bank
     """Fitted to all rows, but not yet weighted."""
+    earlier: list[tuple[Bank, int, int]]
+    """For each fold, the bank that was fitted to the rows before it, and its first and last rows."""
     errors: list[list[Errors]]
     """For each fold, and each horizon."""
     refitted: list[Errors]
     """Of free runs of `bank` over each fold, whose rows it has seen."""
 
-    def weighted(self, voting: Voting) -> Bank:
+    def weighted(self, voting: Voting) -> Fit:
         *short, free = map(list, zip(*self.errors, strict=True))
         weights = [
             *(weights_from(folds, voting) for folds in short),
             weights_from(free, voting, self.refitted),
         ]
-        return self.bank._replace(weights=np.array(weights), trim=np.array(voting.trim))
+        voted = lambda bank: bank._replace(weights=np.array(weights), trim=np.array(voting.trim))
+        folds = [Fold(functools.partial(_combined, voted(bank)), *rows) for bank, *rows in self.earlier]
+        return Fit(voted(self.bank), error_growth(self.record, folds))
 
 
-def fit_bank(record: Stretches, structure: Structure) -> Bank | None:
+def fit_bank(record: Stretches, structure: Structure) -> Fit | None:
     if np.isfinite(record.y).any(axis=1).sum() < FEWEST_ROWS:
         return None
     # Trimming would make a mean of linear members nonlinear.
     return judged_bank(record, structure).weighted(Voting(trim=0.0) if structure.is_linear else Voting())
+
+
+@functools.lru_cache(maxsize=16)
+def blank_bank(structure: Structure, inputs: int, outputs: int) -> Bank:
+    """A bank that says 0, with the shapes that a fit will have."""
+    nothing = Stretches(
+        np.zeros((FEWEST_ROWS, inputs)), np.zeros((FEWEST_ROWS, outputs)), np.zeros(FEWEST_ROWS, int)
+    )
+    delays = np.tile(np.array(structure.shortest, int), (outputs, 1))
+    return Members(nothing, structure, delays).fit(nothing)
 
 
 # A trial that diverges overflows, and is refused like any other bad one.
@@ -67,9 +92,14 @@ def judged_bank(record: Stretches, structure: Structure) -> Judged:
     members = Members(record, structure, delays)
     cuts = np.clip([*record.rows_at_shares(FOLDS), len(record)], FEWEST_ROWS // 2, len(record)).tolist()
     folds = list(itertools.pairwise(cuts))
-    errors = [errors_by_horizon(members.fit(record.between(0, fold[0])), record, *fold) for fold in folds]
+    earlier = [(members.fit(record.between(0, start)), start, stop) for start, stop in folds]
+    errors = [errors_by_horizon(bank, record, *fold) for bank, *fold in earlier]
     bank = members.fit(record)
-    return Judged(bank, errors, [free_run_errors(bank, record, *fold) for fold in folds])
+    return Judged(record, bank, earlier, errors, [free_run_errors(bank, record, *fold) for fold in folds])
+
+
+def _combined(bank: Bank, u: Rows, y: Rows, before: Rows) -> Float[np.ndarray, "rows 1 outputs"]:
+    return run(bank, u, y, before).combined[:, None]
 
 
 def _delays(record: Stretches, structure: Structure) -> Delays:

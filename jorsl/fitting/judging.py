@@ -4,15 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jorsl.records.dead_times import independent_rows
+from jorsl.simulators.backtest import Fold, free, periodic, withheld_errors
 from jorsl.simulators.bank import Bank
-from jorsl.simulators.running import depth_of, run
+from jorsl.simulators.running import run
 from jorsl.simulators.stretches import Stretches
 
-GIVEN = 50
-"""A free run starts from this many outputs."""
 PERIOD, PHASES = 48, 3
 BANDS = ((1, 3), (4, 9), (10, 28))
 """In each period, outputs are withheld up to the last of these horizons, which stand for the bank's first three."""
@@ -34,19 +33,16 @@ class Voting(NamedTuple):
 
 def errors_by_horizon(bank: Bank, record: Stretches, start: int, stop: int) -> list[Errors]:
     """On these rows, for each of the bank's horizons. The last is a free run."""
-
-    def short_runs(phase: int) -> tuple[Errors, Int[np.ndarray, " rows"]]:
-        is_given = lambda row: (row < 0) | ((row + phase * PERIOD // PHASES) % PERIOD >= BANDS[-1][1])
-        return _errors(bank, record, start, stop, is_given)
-
-    errors, horizons = map(np.concatenate, zip(*map(short_runs, range(PHASES)), strict=True))
+    patterns = [periodic(BANDS[-1][1], PERIOD, phase * PERIOD // PHASES) for phase in range(PHASES)]
+    runs = [_errors(bank, record, start, stop, is_given) for is_given in patterns]
+    errors, horizons = map(np.concatenate, zip(*runs, strict=True))
     short = [errors[(low <= horizons) & (horizons <= high)] for low, high in BANDS]
     return [*short, free_run_errors(bank, record, start, stop)]
 
 
 def free_run_errors(bank: Bank, record: Stretches, start: int, stop: int) -> Errors:
     """Of runs over these rows, each from the outputs before it."""
-    return _errors(bank, record, start, stop, lambda row: row < 0)[0]
+    return _errors(bank, record, start, stop, free)[0]
 
 
 def weights_from(
@@ -79,23 +75,9 @@ def mean_squares(errors: Errors) -> Float[np.ndarray, "members outputs"]:
 
 
 def _errors(
-    bank: Bank,
-    record: Stretches,
-    start: int,
-    stop: int,
-    is_given: Callable[[Int[np.ndarray, " rows"]], Bool[np.ndarray, " rows"]],
+    bank: Bank, record: Stretches, start: int, stop: int, is_given: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[Errors, Int[np.ndarray, " rows"]]:
-    """The errors on the rows whose outputs are withheld, and their horizons. Rows count from each run's start."""
-    errors, horizons = [np.empty((0, *bank.weights.shape[1:]))], [np.empty(0, int)]
-    for part in record.slices:
-        first = max(start, part.start + min(GIVEN, (part.stop - part.start) // 4 + 1))
-        if first >= (last := min(part.stop, stop)):
-            continue
-        begin = max(first - GIVEN, part.start)
-        row = np.arange(begin, last) - first
-        given, y = is_given(row), record.y[begin:last]
-        before = record.u[max(part.start, begin - depth_of(bank)) : begin]
-        members = run(bank, record.u[begin:last], np.where(given[:, None], y, np.nan), before).members
-        errors.append((y[:, None] - np.clip(np.nan_to_num(members, nan=1e50), -1e50, 1e50))[~given])
-        horizons.append((row - np.maximum.accumulate(np.where(given, row, row[0])))[~given])
-    return np.concatenate(errors), np.concatenate(horizons)
+    errors, horizons = withheld_errors(
+        record, Fold(lambda *rows: run(bank, *rows).members, start, stop), is_given
+    )
+    return errors.reshape(-1, *bank.weights.shape[1:]), horizons

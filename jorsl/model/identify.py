@@ -87,10 +87,9 @@ def _learn(model: Model, records: Records, afresh: bool) -> tuple[Model, Any]:
     packed, simulator, traces = model.packed, model.simulator, []
     for rows in records.experiments:
         packed, result = model.engine.advance(packed, scaled := model.scaling.scaled(rows), afresh)
-        if simulator is not None:
-            simulator = simulator.extended(
-                np.where(np.isinf(scaled) | (result.faults > 0), np.nan, scaled), afresh
-            )
+        simulator = simulator.extended(
+            np.where(np.isinf(scaled) | (result.faults > 0), np.nan, scaled), afresh
+        )
         prediction = model.scaling.unscaled(result.prediction)
         error, std = (
             rows[:, len(model.inputs) :] - prediction,

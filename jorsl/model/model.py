@@ -33,8 +33,7 @@ class Model:
     """The notes that do not follow from the state."""
     engine: Engine
     packed: Packed
-    simulator: Simulator | None
-    """What runs free, or None if the learner does."""
+    simulator: Simulator
     shortest_delay: int | None
     """The least nk that jorsl may choose, or None if the user stated the lags."""
 
@@ -69,7 +68,7 @@ class Model:
     def _facts(self) -> list[tuple[str, str]]:
         variance, scored = self.state.variance, self.state.errors > 0
         errors = np.where(scored, np.sqrt(variance) * self.scaling.spread[len(self.inputs) :], np.nan)
-        stored = self.simulator.store.size if self.simulator else 0
+        stored = self.simulator.store.size if self.simulator.structure else 0
         return [
             ("inputs", ", ".join(self.inputs) or "none"),
             ("outputs", ", ".join(self.outputs)),

@@ -1,33 +1,53 @@
-"""A model's bank of simulators, which is fitted when it is first needed.
+"""A model's stored rows, and its bank of simulators, which is fitted when it is first needed.
 
 The bank is a function of the stored rows alone, so when it is fitted changes no result, and `update` never waits.
 """
 
 import dataclasses
 
-from jorsl.fitting.fit import fit_bank
+from jorsl.fitting.fit import Fit, fit_bank
 from jorsl.fitting.members import Structure
 from jorsl.records.columns import Rows
 from jorsl.simulators.bank import Bank
 from jorsl.simulators.store import Store
 from jorsl.simulators.stretches import as_stretches
 
+MOST_BLOCKS, BLOCKS_FOR_BANDS = 64, 8
+"""The size of the store, with a bank and without."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulator:
-    structure: Structure
+    structure: Structure | None
+    """None if the one-step model runs free. The stored rows then serve only to measure its errors."""
     store: Store
-    fitted: list[Bank | None] = dataclasses.field(default_factory=list)
-    """Empty, or the bank. Successive simulators share it until another fit falls due."""
+    optimism: float = 1.0
+    """The one-step model's free runs err this many times more on new rows than on the stored ones, in squares."""
+    fitted: list[Fit | None] = dataclasses.field(default_factory=list)
+    """Empty, or the fit. Successive simulators share it until another falls due."""
+
+    @staticmethod
+    def empty(structure: Structure | None, inputs: int, outputs: int) -> "Simulator":
+        return Simulator(structure, Store.empty(inputs, outputs, capacity_for(structure)))
 
     def extended(self, rows: Rows, afresh: bool) -> "Simulator":
         store = self.store.extended(rows, afresh)
-        return Simulator(self.structure, store, self.fitted if store.due == self.store.due else [])
+        return Simulator(
+            self.structure, store, self.optimism, self.fitted if store.due == self.store.due else []
+        )
+
+    def fit(self) -> Fit | None:
+        """None if there is no bank, or while there are too few rows."""
+        if self.structure is None:
+            return None
+        if not self.fitted:
+            record = as_stretches(*self.store.rows_to_fit(), self.store.inputs)
+            self.fitted.append(fit_bank(record, self.structure))
+        return self.fitted[0]
 
     def bank(self) -> Bank | None:
-        """None while there are too few rows."""
-        if not self.fitted:
-            self.fitted.append(
-                fit_bank(as_stretches(*self.store.rows_to_fit(), self.store.inputs), self.structure)
-            )
-        return self.fitted[0]
+        return fit.bank if (fit := self.fit()) else None
+
+
+def capacity_for(structure: Structure | None) -> int:
+    return MOST_BLOCKS if structure else BLOCKS_FOR_BANDS

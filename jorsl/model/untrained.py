@@ -18,7 +18,6 @@ from jorsl.records.experiments import Records, check_length
 from jorsl.records.faults import without_wild, wrapping_period
 from jorsl.records.lags import Lags, Regressors, as_lags, regressors_of
 from jorsl.records.scaling import Scaling, check_scaling
-from jorsl.simulators.store import Store
 
 CHOSEN = "the lags were chosen from the data"
 CLEAR_GAIN = 0.15
@@ -57,7 +56,7 @@ def untrained(
             )
     notes += _wrapped_angles(tame, records.inputs + records.outputs)
 
-    regressors, recipe, simulator = regressors_of(lags, inputs, outputs), None, None
+    regressors, recipe, structure = regressors_of(lags, inputs, outputs), None, None
     if isinstance(learner, str):
         recipe, note = preset(learner, regressors)
         if note:
@@ -67,7 +66,6 @@ def untrained(
             structure = Structure(
                 lags, _shortest_delays(regressors, shortest), learner == "linear", int(seed)
             )
-            simulator = Simulator(structure, Store.empty(inputs, outputs))
         elif learner in WITH_BANK:
             notes.append(
                 "there are too many channels or lags for the simulators, so the one-step model runs free"
@@ -85,7 +83,7 @@ def untrained(
         tuple(notes),
         engine,
         packed,
-        simulator,
+        Simulator.empty(structure, inputs, outputs),
         shortest,
     )
 

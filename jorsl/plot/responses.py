@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jorsl.model.model import Model
-from jorsl.model.simulate import simulate_rows
 from jorsl.plot.style import BLUE, ORANGE, axes_grid, finished, literal
+from jorsl.prediction.simulate import simulate_rows
 
 
 def model(model: Model, *, steps: int = 100, axes: Any = None) -> Figure:

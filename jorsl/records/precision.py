@@ -4,13 +4,14 @@ import contextlib
 from collections.abc import Iterator
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
 
 @contextlib.contextmanager
-def float64() -> Iterator[None]:
-    """Full precision, NumPy's promotion, and no alarm at NaN, which here marks what is missing."""
+def like_numpy() -> Iterator[None]:
+    """Exact products, NumPy's promotion, and no alarm at NaN, which here marks what is missing."""
     with (
-        jax.enable_x64(True),
         jax.default_matmul_precision("highest"),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
@@ -18,3 +19,17 @@ def float64() -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    with jax.enable_x64(True), like_numpy():
+        yield
+
+
+def for_any_precision(tree: PyTree) -> PyTree:
+    """`tree` with new views of its NumPy arrays, for those that serve both in float32 and in float64.
+
+    JAX 0.10 remembers an array that a program has closed over in the precision in which it first met it.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)

@@ -6,19 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jorsl.fitting.members import Structure
 from jorsl.model.model import Model
-from jorsl.model.simulate import simulate_rows
 from jorsl.model.simulator import Simulator
 from jorsl.model.untrained import fresh_state
+from jorsl.prediction.simulate import simulate_rows
 from jorsl.records.columns import Rows
 from jorsl.records.dead_times import evidence
-from jorsl.simulators.store import Store
+from jorsl.simulators.backtest import GIVEN, given_of
 from jorsl.simulators.stretches import row_at_share
 
 FITTED = 0.75
 """The share of the record's activity that is not held out."""
-GIVEN = 50
-"""Benchmarks start a free run from this many outputs, so a model is judged that way too."""
 CLEARLY, PRICE = 0.8, 30.0
 """A model is clearly better if it has this share of another's error, or less error and this much `evidence`."""
 DIVERGED = 1e100
@@ -33,7 +32,7 @@ class Run(NamedTuple):
 
 
 def whole_runs(experiments: list[Rows]) -> list[Run]:
-    return [Run(rows, min(GIVEN, len(rows) // 4 + 1)) for rows in experiments if len(rows)]
+    return [Run(rows, given_of(len(rows))) for rows in experiments if len(rows)]
 
 
 def split(model: Model, experiments: list[Rows]) -> tuple[list[Rows], list[Run]]:
@@ -77,12 +76,17 @@ def without_hindsight(model: Model, experiments: list[Rows], fitted: list[Rows])
     """If the model has learned just these experiments online, one that runs free as it did before the held-out rows."""
     if model.samples != sum(map(len, experiments)) or not ends_with(model, experiments[-1]):
         return model
-    packed, simulator = fresh_state(model.engine, model.scaling, 0), model.simulator
-    if simulator:
-        simulator = Simulator(simulator.structure, Store.empty(len(model.inputs), len(model.outputs)))
+    if model.simulator.structure:
+        return dataclasses.replace(model, simulator=storing(model, fitted, model.simulator.structure))
+    packed = fresh_state(model.engine, model.scaling, 0)
     for rows in map(model.scaling.scaled, fitted):
-        if simulator:
-            simulator = simulator.extended(rows, afresh=True)
-        else:
-            packed, _ = model.engine.advance(packed, rows, afresh=True)
-    return dataclasses.replace(model, simulator=simulator, packed=model.packed if simulator else packed)
+        packed, _ = model.engine.advance(packed, rows, afresh=True)
+    return dataclasses.replace(model, packed=packed)
+
+
+def storing(model: Model, experiments: list[Rows], structure: Structure | None = None) -> Simulator:
+    """A simulator that holds these experiments alone."""
+    simulator = Simulator.empty(structure, len(model.inputs), len(model.outputs))
+    for rows in experiments:
+        simulator = simulator.extended(model.scaling.scaled(rows), afresh=True)
+    return simulator

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from jorsl.model.engine import engine_for
 from jorsl.model.model import Model
 from jorsl.model.recipes import Recipe, build
+from jorsl.model.simulator import Simulator
 from jorsl.networks import Weights
 from jorsl.online.learner import LearnerState
 from jorsl.records.lags import Lags
@@ -66,7 +67,10 @@ def to_online_model(model: Model, lags: Lags, fitted: Fitted, search: Search) ->
     packed = engine.pack(
         stream._replace(learner=state, past=past, filled=filled_rows, variance=noise.mean(axis=0))
     )
-    return dataclasses.replace(model, lags=lags, recipe=recipe, engine=engine, packed=packed, simulator=None)
+    no_bank = Simulator.empty(None, regressors.inputs, regressors.outputs)
+    return dataclasses.replace(
+        model, lags=lags, recipe=recipe, engine=engine, packed=packed, simulator=no_bank
+    )
 
 
 def _posterior(

@@ -19,6 +19,7 @@ from jorsl.refining.held_out import (
     errors_of,
     is_better,
     split,
+    storing,
     whole_runs,
     without_hindsight,
 )
@@ -84,23 +85,29 @@ def _better_model(
     earlier, held_out = split(model, experiments)
     if not earlier:
         return None
-    errors, tried = {}, lags_to_try(model, sum(map(len, experiments)))
+    trials, tried = {}, lags_to_try(model, sum(map(len, experiments)))
     for place, lags in enumerate(tried):
         if trial := candidate(model, lags, earlier, brief=True):
-            errors[lags] = errors_of(fitted(trial, 0.5 * place / len(tried), 0.5 / len(tried)), held_out)
-    if not errors:
+            trials[lags] = fitted(trial, 0.5 * place / len(tried), 0.5 / len(tried))
+    if not trials:
         return None
+    errors = {lags: errors_of(one, held_out) for lags, one in trials.items()}
     best = min(errors, key=lambda lags: np.sum(errors[lags] ** 2))
     is_refined = any(remark.startswith(NOTE) for remark in model.remarks)
     rival = model if is_refined else without_hindsight(model, experiments, earlier)
     # One-step models often fail in free run, but a bank seldom does, so it is given up only for a clear gain.
-    if not is_better(errors[best], errors_of(rival, held_out), clearly=model.simulator is not None):
+    if not is_better(errors[best], errors_of(rival, held_out), clearly=bool(model.simulator.structure)):
         return None
     full = candidate(model, best, experiments, brief=False)
     assert full is not None
     refined = fitted(full, 0.5, 0.5)
     runs = whole_runs(experiments)
-    return refined if is_better(errors_of(refined, runs), errors_of(model, runs)) else None
+    if not is_better(errors_of(refined, runs), errors_of(model, runs)):
+        return None
+    seen = errors_of(trials[best], whole_runs(earlier))
+    optimism = np.mean(errors[best] ** 2) / max(np.sum(seen**2) / max(len(seen), 1), 1e-24)
+    simulator = dataclasses.replace(storing(model, experiments), optimism=max(float(optimism), 1.0))
+    return dataclasses.replace(refined, simulator=simulator)
 
 
 def _with_past(model: Model, rows: Rows) -> Model:

@@ -43,6 +43,17 @@ def run(bank: Bank, u: Rows, y: Rows, before: Rows | None = None) -> Run:
     return Run(*(np.concatenate(side)[: len(u)] for side in zip(*parts, strict=True)))
 
 
+def state_after(bank: Bank, u: Rows, y: Rows, before: Rows) -> RunState:
+    """Where `run` stands after these rows."""
+    with float64(), jax.default_device(xla.calling_thread_device()):
+        start, bank = _start(bank, u, y, before), jax.device_put(bank)
+        estimate = _compiled(_at_rest)(bank, *start)
+        for first in range(0, len(u), BLOCK):
+            rows = (_padded(side[first : first + BLOCK], BLOCK) for side in (u, y))
+            estimate = _compiled(_follow)(bank, estimate, *rows, np.int32(min(len(u) - first, BLOCK)))
+    return jax.tree.map(np.asarray, estimate[0])
+
+
 def run_ahead(bank: Bank, u: Rows, y: Rows, horizon: int) -> Rows:
     """Each row, predicted from the outputs up to `horizon` rows before it. The first rows are NaN."""
     parts = [np.full((horizon - 1, y.shape[1]), np.nan)]
@@ -73,6 +84,7 @@ def depth_of(bank: Bank) -> int:
 
 def _start(bank: Bank, u: Rows, y: Rows, before: Rows | None) -> tuple[Rows, Float[np.ndarray, " outputs"]]:
     known = u[:1] if before is None or not len(before) else before
+    known = known if len(known) else np.zeros((1, u.shape[1]))
     return known[np.maximum(len(known) - 1 - np.arange(depth_of(bank)), 0)], first_values(y)
 
 
@@ -102,6 +114,11 @@ def _run_block(
         )
 
     return xla.as_one_kernel(lambda estimate: jax.lax.scan(one, estimate, (u, y)), estimate)
+
+
+def _follow(bank: Bank, estimate: Estimate, u: Array, y: Array, count: Array) -> Estimate:
+    one = lambda row, estimate: measure(bank, step(bank, estimate[0], u[row])[0], estimate[1], y[row])
+    return xla.as_one_kernel(lambda estimate: jax.lax.fori_loop(0, count, one, estimate), estimate)
 
 
 def _run_block_ahead(bank: Bank, estimate: Estimate, u: Array, y: Array) -> tuple[Estimate, Array]:

@@ -10,9 +10,8 @@ from jorsl.records.gaps import held
 
 BLOCK = 256
 """Rows are kept or dropped this many at a time."""
-MOST_BLOCKS = 64
 RECENT = 8
-"""The newest blocks are always kept."""
+"""The newest blocks, one in so many, are always kept."""
 SETTLING = 4
 """A block is as active as any of the last so many, since it holds their response."""
 ALIKE = 10.0
@@ -33,6 +32,8 @@ class Block(NamedTuple):
 
 class Store(NamedTuple):
     inputs: int
+    capacity: int
+    """In blocks."""
     blocks: tuple[Block, ...]
     tail: Block
     """The rows since the last whole block."""
@@ -41,8 +42,8 @@ class Store(NamedTuple):
     """Whether the next row begins an experiment."""
 
     @staticmethod
-    def empty(inputs: int, outputs: int) -> "Store":
-        return Store(inputs, (), Block(np.empty((0, inputs + outputs)), np.empty(0, bool)))
+    def empty(inputs: int, outputs: int, capacity: int) -> "Store":
+        return Store(inputs, capacity, (), Block(np.empty((0, inputs + outputs)), np.empty(0, bool)))
 
     def extended(self, rows: Rows, afresh: bool) -> "Store":
         starts, is_broken = np.zeros(len(rows), bool), afresh or self.is_broken
@@ -51,11 +52,10 @@ class Store(NamedTuple):
         rows, starts = np.concatenate([self.tail.rows, rows]), np.concatenate([self.tail.starts, starts])
         while len(rows) >= BLOCK:
             block = Block(rows[:BLOCK].copy(), starts[:BLOCK].copy())
-            blocks = _thinned(
-                (*blocks, block._replace(activity=_activity((*blocks[-1:], block), self.inputs)))
-            )
+            block = block._replace(activity=_activity((*blocks[-1:], block), self.inputs))
+            blocks = _thinned((*blocks, block), self.capacity)
             rows, starts = rows[BLOCK:], starts[BLOCK:]
-        return Store(self.inputs, blocks, Block(rows.copy(), starts.copy()), seen, is_broken)
+        return Store(self.inputs, self.capacity, blocks, Block(rows.copy(), starts.copy()), seen, is_broken)
 
     @property
     def size(self) -> int:
@@ -97,10 +97,10 @@ def _activity(blocks: tuple[Block, ...], inputs: int) -> float:
     return float(np.nan_to_num(np.concatenate(moves)).max())
 
 
-def _thinned(blocks: tuple[Block, ...]) -> tuple[Block, ...]:
-    if len(blocks) <= MOST_BLOCKS:
+def _thinned(blocks: tuple[Block, ...], capacity: int) -> tuple[Block, ...]:
+    if len(blocks) <= capacity:
         return blocks
-    own = [block.activity for block in blocks[:-RECENT]]
+    own = [block.activity for block in blocks[: -capacity // RECENT]]
     activity = [max(own[max(k + 1 - SETTLING, 0) : k + 1]) for k in range(len(own))]
     bar = ALIKE * min(activity) + 1e-9
     drop = next(k for k, value in enumerate(activity) if value <= bar)

@@ -10,9 +10,10 @@ from jaxtyping import Bool
 from jorsl.model.engine import engine_for
 from jorsl.model.identify import records_for
 from jorsl.model.model import Model
-from jorsl.model.simulate import predict_rows, simulate_rows
+from jorsl.model.simulator import Simulator
 from jorsl.networks import Layer, Weights, mlp
 from jorsl.online.learner import learner
+from jorsl.prediction.simulate import predict_rows, simulate_rows
 from jorsl.records.columns import Rows
 from jorsl.records.experiments import check_length
 from jorsl.records.faults import without_wild
@@ -106,9 +107,9 @@ def _linear_baseline(model: Model, experiments: list[Rows]) -> tuple[Model, floa
 
     engine = engine_for(_FIXED_LINEAR, regressors, model.engine.screened)
     fitted = engine.template.learner._replace(params=Weights((Layer(weights[1:].T, weights[0]),), None))
-    baseline = dataclasses.replace(
-        model, simulator=None, engine=engine, packed=engine.pack(model.state._replace(learner=fitted))
-    )
+    packed = engine.pack(model.state._replace(learner=fitted))
+    no_bank = Simulator.empty(None, regressors.inputs, regressors.outputs)
+    baseline = dataclasses.replace(model, simulator=no_bank, engine=engine, packed=packed)
     return baseline, ((count + size) / (count - size)) ** 0.5 if count > size else np.nan
 
 

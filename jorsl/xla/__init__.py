@@ -38,6 +38,7 @@ __all__ = [
     "jit",
     "stored",
     "trace",
+    "used_leaves",
 ]
 
 LANES = 64
@@ -50,6 +51,12 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Program, PyTr
     traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
     # The function reads its constants by itself. They are listed so that a caller can find tracers among them.
     return Program(list(traced.consts), lambda _, *args: function(*args)), shapes
+
+
+@quicker_in("simplify")
+def used_leaves(function: Callable[..., PyTree], *args: PyTree) -> list[bool]:
+    """For each leaf of `args`, False only if the results of `function` do not depend on it."""
+    return [True] * len(jax.tree.leaves(args))
 
 
 @quicker_in("kernel")

@@ -1,6 +1,6 @@
 """Traced code rewritten into the few operations that `lanes.py` evaluates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jorsl.xla.jaxprs import Code, aval_of, bind, describe, describe_literal, shape_of
 
@@ -99,3 +99,8 @@ def _axis_by_axis(reduction: str, value: Array, axes: Sequence[int]) -> Array:
     for axis in sorted(axes, reverse=True):
         value = getattr(lax, reduction)(value, (axis,))
     return value
+
+
+def used_leaves(function: Callable[..., PyTree], *args: PyTree) -> list[bool]:
+    traced = jax.make_jaxpr(function)(*args)
+    return list(dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))[1])[-len(jax.tree.leaves(args)) :]

@@ -136,7 +136,7 @@ def test_a_file_that_is_cut_or_flipped_anywhere_is_refused_or_unharmed(saved):
     [
         (lambda path: path.write_text("u,y\n1,2\n"), "not a jorsl model"),
         (lambda path: np.savez(path, weights=np.ones(3)), "not a jorsl model"),
-        (lambda path: rewritten(path, header={"version": 3}), "version 3 .* newer jorsl"),
+        (lambda path: rewritten(path, header={"version": 99}), "version 99 .* newer jorsl"),
         (lambda path: rewritten(path, header={"lags": None}), "damaged"),
         (lambda path: rewritten(path, header={"lags": {"na": 10**9, "nb": 1}}), "above the limit"),
         (lambda path: rewritten(path, **{"state/past": np.zeros((9, 9))}), "'state/past' is float64"),

@@ -11,6 +11,7 @@ import jorsl
 from jorsl import Lags
 from jorsl.model.engine import engine_for
 from jorsl.model.recipes import Recipe, build
+from jorsl.model.simulator import Simulator
 from jorsl.records.lags import regressors_of
 from jorsl.refining import search
 from jorsl.refining.candidates import lags_to_try
@@ -55,7 +56,9 @@ def few_starts():
 def linear():
     u, y, _ = linear_plant(0)
     # As from a version 1 file, whose one-step model runs free.
-    model = dataclasses.replace(jorsl.identify(u, y, lags=2, learner="linear")[0], simulator=None)
+    model = dataclasses.replace(
+        jorsl.identify(u, y, lags=2, learner="linear")[0], simulator=Simulator.empty(None, 1, 1)
+    )
     return model, refine(model, u, y)
 
 

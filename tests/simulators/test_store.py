@@ -2,7 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jorsl.simulators.store import BLOCK, MOST_BLOCKS, Store
+from jorsl.model.simulator import MOST_BLOCKS
+from jorsl.simulators.store import BLOCK, Store
 from jorsl.simulators.stretches import as_stretches
 from tests.data import assert_trees_close, lag, levels, noisy
 
@@ -12,12 +13,12 @@ def rows_of(u):
 
 
 ROWS = rows_of(np.r_[levels(2000), np.zeros(30_000), levels(300)])
-WHOLE = Store.empty(1, 1).extended(ROWS, True)
+WHOLE = Store.empty(1, 1, MOST_BLOCKS).extended(ROWS, True)
 
 
 @given(st.lists(st.integers(0, len(ROWS)), max_size=6))
 def test_what_is_kept_does_not_depend_on_the_chunks(cuts):
-    store = Store.empty(1, 1)
+    store = Store.empty(1, 1, MOST_BLOCKS)
     for chunk in np.split(ROWS, sorted(cuts)):
         store = store.extended(chunk, False)
     assert_trees_close(store, WHOLE, atol=0)
@@ -34,7 +35,9 @@ def test_a_rest_is_dropped_and_the_experiment_before_it_kept():
 
 def test_of_rows_that_are_all_lively_the_newest_are_kept():
     rows = rows_of(levels(80 * BLOCK))
-    np.testing.assert_array_equal(Store.empty(1, 1).extended(rows, True).rows_to_fit()[0], rows[16 * BLOCK :])
+    np.testing.assert_array_equal(
+        Store.empty(1, 1, MOST_BLOCKS).extended(rows, True).rows_to_fit()[0], rows[16 * BLOCK :]
+    )
 
 
 def test_a_fit_is_never_more_than_a_sixteenth_or_a_block_behind():

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jorsl.model.model import Model
-from jorsl.model.predictor import run_predictor
+from jorsl.prediction.predictor import run_predictor
 from jorsl.records.columns import Rows
-from jorsl.simulators.bank import Bank
-from jorsl.simulators.running import depth_of, run, run_ahead, sides
+from jorsl.simulators.bank import Bank, RunState
+from jorsl.simulators.running import depth_of, run, run_ahead, sides, state_after
 
 HISTORY = 512
 """The bank finds the plant's state from this many of the stream's last rows."""
@@ -26,22 +26,38 @@ def run_from_stream(model: Model, future: Rows) -> Rows:
     predicted = lambda rows: run_predictor(model, np.concatenate([model.state.past, rows]), 1)[
         model.warm_up :
     ]
-    if len(future) <= 1 or not model.simulator or not (bank := model.simulator.bank()):
+    if len(future) <= 1 or not (bank := model.simulator.bank()):
         return predicted(future)
-    past = model.simulator.store.latest(HISTORY + depth_of(bank))
-    (u, y), first = sides(np.concatenate([past, future]), len(model.inputs)), max(len(past) - HISTORY, 0)
-    free = run(bank, u[first:], y[first:], before=u[:first]).combined[len(past) - first :]
-    near = predicted(future[:FADE])
-    share = _predictors_share(model, bank, past) * (1 - np.arange(len(near)) / FADE)[:, None]
-    share[0] = 1
-    free[: len(near)] += share * np.where(np.isfinite(near), near - free[: len(near)], 0)
+    u, y, before = _history(model, bank, future)
+    free, near = run(bank, u, y, before).combined[-len(future) :], predicted(future[:FADE])
+    free[:FADE] += predictors_shares(model, bank)[: len(near)] * np.where(
+        np.isfinite(near), near - free[:FADE], 0
+    )
     return free
 
 
+def bank_at_stream(model: Model, bank: Bank) -> RunState:
+    return state_after(bank, *_history(model, bank, model.state.past[:0]))
+
+
+def predictors_shares(model: Model, bank: Bank) -> Float[np.ndarray, "fade outputs"]:
+    """The one-step model's share of each of the first rows."""
+    past = model.simulator.store.latest(2 * RECENT + model.warm_up)
+    shares = _predictors_share(model, bank, past) * (1 - np.arange(FADE) / FADE)[:, None]
+    shares[0] = 1
+    return shares
+
+
+def _history(model: Model, bank: Bank, future: Rows) -> tuple[Rows, Rows, Rows]:
+    """The inputs and outputs of the stream's last rows and of the `future`, and the inputs before those."""
+    past = model.simulator.store.latest(HISTORY + depth_of(bank))
+    (u, y), first = sides(np.concatenate([past, future]), len(model.inputs)), max(len(past) - HISTORY, 0)
+    return u[first:], y[first:], u[:first]
+
+
 @np.errstate(all="ignore")
-def _predictors_share(model: Model, bank: Bank, past: Rows) -> Float[np.ndarray, " outputs"]:
+def _predictors_share(model: Model, bank: Bank, rows: Rows) -> Float[np.ndarray, " outputs"]:
     """Each has a weight of its mean squared error to the power −2. With nothing to judge by, the bank has all."""
-    rows = past[-2 * RECENT - model.warm_up :]
     u, y = sides(rows, len(model.inputs))
     errors = (np.array([run_predictor(model, rows, HORIZON), run_ahead(bank, u, y, HORIZON)]) - y)[
         :, -RECENT:

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jorsl.model.forecast import run_from_stream
 from jorsl.model.identify import check_model, records_for
 from jorsl.model.model import Model
-from jorsl.model.predictor import run_predictor
+from jorsl.prediction.forecast import run_from_stream
+from jorsl.prediction.predictor import run_from_rest, run_predictor
 from jorsl.records.alignment import check_alignment
 from jorsl.records.columns import Columns, Rows, as_columns, as_inputs
 from jorsl.records.experiments import as_pairs, check_length
-from jorsl.records.gaps import first_values
 from jorsl.records.signals import Signals
 from jorsl.simulators.running import run, run_ahead, sides
 
@@ -67,7 +66,7 @@ def forecast(model: Model, u: Any = None, *, steps: int | None = None) -> Signal
 
 def predict_rows(model: Model, rows: Rows, horizon: int) -> Signals:
     scaled = model.scaling.scaled(rows)
-    if horizon > 1 and model.simulator and (bank := model.simulator.bank()):
+    if horizon > 1 and (bank := model.simulator.bank()):
         predicted = run_ahead(bank, *sides(scaled, len(model.inputs)), horizon)
         predicted[: model.warm_up + horizon - 1] = np.nan
     else:
@@ -79,11 +78,10 @@ def simulate_rows(model: Model, rows: Rows, given: int) -> Signals:
     """A free run over one experiment's inputs, from its first `given` outputs."""
     inputs, scaled = len(model.inputs), model.scaling.scaled(rows)
     scaled[given:, inputs:] = np.nan
-    if model.simulator and (bank := model.simulator.bank()):
+    if bank := model.simulator.bank():
         free = run(bank, *sides(scaled, inputs)).combined
     else:
-        rest = np.tile(first_values(scaled), (max(model.warm_up - given, 0), 1))
-        free = run_predictor(model, np.concatenate([rest, scaled]), 1)[len(rest) :]
+        free = run_from_rest(model, scaled, given)
     simulated, start = model.scaling.unscaled(free), rows[:given, inputs:]
     simulated[:given] = np.where(np.isfinite(start), start, simulated[:given])
     return Signals(simulated, model.outputs)

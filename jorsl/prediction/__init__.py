@@ -1,0 +1,1 @@
+"""A model at work with its weights frozen: predictions, free runs, their bands, and the pure function."""

@@ -1,0 +1,81 @@
+"""Runs over stored rows with outputs withheld, and how their errors grow with the horizon."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.optimize import isotonic_regression
+
+from jorsl.records.columns import Rows
+from jorsl.simulators.stretches import Stretches
+
+GIVEN = 50
+"""A free run starts from this many outputs, as it does in the published benchmarks."""
+LADDER = 2 ** np.arange(13)
+"""The horizons at which the errors' size is kept. They are part of the file format."""
+PATTERNS = ((16, 32), (180, 230))
+"""Outputs are withheld for the first so many rows of every so many, in two phases each."""
+FEWEST_ERRORS = 10
+DIVERGED = 1e50
+
+Growth = Float[np.ndarray, "ladder outputs"]
+"""The mean squared error at each horizon of the `LADDER`; NaN where it is not known."""
+Runner = Callable[[Rows, Rows, Rows], Float[np.ndarray, "rows members outputs"]]
+"""From inputs, outputs with NaN where they are withheld, and the inputs before those."""
+
+
+class Fold(NamedTuple):
+    """The rows from `start` to `stop`, and what is to be run over them."""
+
+    run: Runner
+    start: int
+    stop: int
+
+
+def given_of(rows: int) -> int:
+    """How many outputs start a run over an experiment of that many rows."""
+    return min(GIVEN, rows // 4 + 1)
+
+
+def periodic(withheld: int, period: int, shift: int) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda row: (row < 0) | ((row + shift) % period >= withheld)
+
+
+def free(row: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    return row < 0
+
+
+def withheld_errors(
+    record: Stretches, fold: Fold, is_given: Callable[[Int[np.ndarray, " rows"]], Bool[np.ndarray, " rows"]]
+) -> tuple[Float[np.ndarray, "rows members outputs"], Int[np.ndarray, " rows"]]:
+    """The errors on the rows whose outputs are withheld, and their horizons. Rows count from each run's start."""
+    errors, horizons = [], [np.empty(0, int)]
+    for part in record.slices:
+        first = max(fold.start, part.start + given_of(part.stop - part.start))
+        if first >= (last := min(part.stop, fold.stop)):
+            continue
+        begin = max(first - GIVEN, part.start)
+        row = np.arange(begin, last) - first
+        given, y = is_given(row), record.y[begin:last]
+        ran = fold.run(
+            record.u[begin:last], np.where(given[:, None], y, np.nan), record.u[part.start : begin]
+        )
+        errors.append((y[:, None] - np.clip(np.nan_to_num(ran, nan=DIVERGED), -DIVERGED, DIVERGED))[~given])
+        horizons.append((row - np.maximum.accumulate(np.where(given, row, row[0])))[~given])
+    return np.concatenate(errors or [np.empty((0, 1, record.y.shape[1]))]), np.concatenate(horizons)
+
+
+def error_growth(record: Stretches, folds: Iterable[Fold]) -> Growth:
+    """Of runners with one member. It never falls as the horizon rises."""
+    patterns = [periodic(*pattern, shift) for pattern in PATTERNS for shift in (0, pattern[1] // 2)]
+    found = [withheld_errors(record, fold, is_given) for fold in folds for is_given in (*patterns, free)]
+    errors, horizons = map(np.concatenate, zip(*found, strict=True))
+    rungs = np.minimum(np.log2(np.maximum(horizons, 1)).round().astype(int), len(LADDER) - 1)
+    growth = np.full((len(LADDER), errors.shape[2]), np.nan)
+    for own, column in zip(growth.T, errors[:, 0].T, strict=True):
+        if (seen := np.isfinite(column)).sum() >= FEWEST_ERRORS:
+            counts, totals = (np.bincount(rungs[seen], each, len(own)) for each in (None, column[seen] ** 2))
+            known = counts > 0
+            own[known] = isotonic_regression(totals[known] / counts[known], weights=counts[known]).x
+    return growth
