@@ -14,7 +14,8 @@ from jorsl.model.simulator import Simulator, capacity_for
 from jorsl.records.lags import Lags, regressors_of
 from jorsl.records.limits import MAX_DEPTH
 from jorsl.simulators.backtest import LADDER
-from jorsl.simulators.bank import HORIZONS, MEMORY, ORDER, Bank, Filters, Networks
+from jorsl.simulators.bank import HORIZONS, MEMORY, Bank, Networks
+from jorsl.simulators.filters import ORDER, Filters
 from jorsl.simulators.store import BLOCK, Block, Store, joined
 
 PREFIXES = ("store/", "bank/", "growth.npy")

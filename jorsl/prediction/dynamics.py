@@ -17,7 +17,7 @@ from jorsl.prediction.free_run import Parts, State
 from jorsl.records.columns import Names, as_columns
 from jorsl.records.experiments import as_records
 from jorsl.records.precision import for_any_precision, like_numpy
-from jorsl.simulators.bank import Numbers
+from jorsl.simulators.filters import Numbers
 
 
 class Dynamics(NamedTuple):

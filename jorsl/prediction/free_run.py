@@ -13,7 +13,8 @@ from jorsl.model.stream import pushed
 from jorsl.prediction.forecast import FADE, bank_at_stream, predictors_shares
 from jorsl.prediction.predictor import Predictor, predictor_of
 from jorsl.simulators import bank as banks
-from jorsl.simulators.bank import Bank, Numbers, RunState
+from jorsl.simulators.bank import Runnable, RunState
+from jorsl.simulators.filters import Covariance, Numbers
 
 State = dict[str, Any]
 """A plain dict of arrays, which `jax.export` can serialise for a program that has no jorsl.
@@ -25,7 +26,7 @@ one-step model's `shares` of the next rows.
 
 class Parts(NamedTuple):
     predictor: Predictor
-    bank: Bank | None
+    bank: Runnable | None
     lasting: Float[Numbers, ""]
     """The one-step model's share in the long run: 1 while a blank bank keeps the place of one yet to be fitted."""
 
@@ -38,7 +39,7 @@ def at_stream(model: Model) -> tuple[Parts, State]:
     bank = fitted or blank_bank(structure, len(model.inputs), len(model.outputs))
     shares = predictors_shares(model, bank) if fitted else np.ones((FADE, len(model.outputs)))
     state = {"past": past, "shares": shares, "bank": bank_at_stream(model, bank)._asdict()}
-    return Parts(predictor, bank, np.array(float(not fitted))), state
+    return Parts(predictor, banks.runnable(bank), np.array(float(not fitted))), state
 
 
 def after(parts: Parts, like: State, rows: Float[Array, "rows channels"]) -> State:
@@ -57,8 +58,8 @@ def after(parts: Parts, like: State, rows: Float[Array, "rows channels"]) -> Sta
         return {"past": past}
 
     def follow(
-        estimate: tuple[RunState, Array], row: tuple[Array, Array]
-    ) -> tuple[tuple[RunState, Array], None]:
+        estimate: tuple[RunState, Covariance], row: tuple[Array, Array]
+    ) -> tuple[tuple[RunState, Covariance], None]:
         return banks.measure(bank, banks.step(bank, estimate[0], row[0])[0], estimate[1], row[1]), None
 
     rest = banks.at_rest(bank, jnp.broadcast_to(first[:inputs], like["bank"]["inputs"].shape), first[inputs:])

@@ -3,43 +3,24 @@
 Every member runs free on its own, and their outputs are averaged. A measured output corrects each member's state.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jorsl.simulators import filters
+from jorsl.simulators.filters import Covariance, Filters, Numbers, Realisation
+
 # The constants here give a saved bank its meaning, so they are part of the file format.
-ORDER = 4
-"""The highest order of an output-error member."""
 MEMORY = 20
 """The most lags of an output in a NARX member."""
 HORIZONS = (2, 6, 20, 100)
 """The weights are known at these many rows since the last measurement, and are interpolated between them."""
-FADING = 0.98
-"""Each measurement makes older ones count this much less, or a slow plant's state would stop following them."""
 EDGE = 1 / 6
 """The share of a network's range, at each end, over which its weight fades."""
 
-Numbers = Any
-"""An array of JAX or of NumPy."""
-
-
-class Filters(NamedTuple):
-    """The output-error members. Each output's state is its last `ORDER` values, and then a disturbance."""
-
-    delay: Int[Numbers, "filters outputs inputs"]
-    numerator: Float[Numbers, "filters outputs inputs features order+1"]
-    offset: Float[Numbers, "filters outputs"]
-    feedback: Float[Numbers, "filters outputs order"]
-    """−a₁, −a₂, …"""
-    persistence: Float[Numbers, "filters outputs"]
-    """The disturbance's pole."""
-    drift: Float[Numbers, "filters outputs order+1"]
-    """The variance that each entry of the state gains in a row."""
-    noise: Float[Numbers, "filters outputs"]
-    prior: Float[Numbers, "filters outputs order+1 order+1"]
-    """The covariance of the first state."""
+Form = TypeVar("Form", Filters, Realisation)
 
 
 class Networks(NamedTuple):
@@ -54,8 +35,8 @@ class Networks(NamedTuple):
     high: Float[Numbers, "networks outputs"]
 
 
-class Bank(NamedTuple):
-    filters: Filters
+class Bank(NamedTuple, Generic[Form]):
+    filters: Form
     networks: Networks
     knots: Float[Numbers, "inputs features-1"]
     """The centres of the tanh functions of each input that a filter may use, beside the input itself."""
@@ -69,16 +50,20 @@ class Bank(NamedTuple):
 class RunState(NamedTuple):
     inputs: Float[Array, "depth inputs"]
     """Newest first."""
-    pending: Float[Array, "members outputs order"]
-    """What past inputs have yet to add to each filter's next outputs."""
-    filters: Float[Array, "members outputs order+1"]
+    filters: filters.State
+    latest: Float[Array, "filters outputs"]
+    """The filters' last outputs."""
     networks: Float[Array, "members memory outputs"]
     """Each member's own outputs, newest first."""
     horizon: Float[Array, " outputs"]
     """The rows since each output was measured."""
 
 
-Covariance = Float[Array, "members outputs order+1 order+1"]
+Runnable = Bank[Realisation]
+
+
+def runnable(bank: Bank[Filters]) -> Runnable:
+    return Bank(filters.realised(bank.filters), *bank[1:])
 
 
 def features(
@@ -88,31 +73,26 @@ def features(
     return xp.concatenate([u[..., None], xp.tanh((u[..., None] - knots) / width[:, None])], axis=-1)
 
 
-def at_rest(bank: Bank, inputs: Float[Array, "depth inputs"], y: Float[Array, " outputs"]) -> RunState:
+def at_rest(bank: Runnable, inputs: Float[Array, "depth inputs"], y: Float[Array, " outputs"]) -> RunState:
     """The state after these inputs, newest first, if the outputs had stayed at `y`."""
-    members, outputs = bank.filters.offset.shape
-    forcing = _forcing(bank, inputs)[..., 1:]
     return RunState(
         inputs=inputs,
-        pending=forcing @ jnp.tril(jnp.ones((ORDER, ORDER), y.dtype)),
-        filters=jnp.broadcast_to(y[:, None] * (jnp.arange(ORDER + 1) < ORDER), (members, outputs, ORDER + 1)),
-        networks=jnp.broadcast_to(y, (len(bank.networks.places), MEMORY, outputs)),
+        filters=filters.at_rest(bank.filters, _forcing(bank, inputs), y),
+        latest=jnp.broadcast_to(y, bank.filters.noise.shape),
+        networks=jnp.broadcast_to(y, (len(bank.networks.places), MEMORY, len(y))),
         horizon=jnp.zeros_like(y),
     )
 
 
 def step(
-    bank: Bank, state: RunState, u: Float[Array, " inputs"]
+    bank: Runnable, state: RunState, u: Float[Array, " inputs"]
 ) -> tuple[RunState, Float[Array, "members outputs"]]:
     """One row of free run, and each member's outputs."""
     inputs = jnp.concatenate([u[None], state.inputs[:-1]])
-    pending = _forcing(bank, inputs) + jnp.pad(state.pending, ((0, 0), (0, 0), (0, 1)))
-    filters = _advanced(bank.filters, state.filters)
-    filters += (jnp.arange(ORDER + 1) == 0) * (pending[..., 0] + bank.filters.offset)[..., None]
+    own, latest = filters.step(bank.filters, state.filters, _forcing(bank, inputs))
     y_hat = jax.vmap(_network, (0, None, 0))(bank.networks, inputs, state.networks)
     networks = jnp.concatenate([y_hat[:, None], state.networks[:, :-1]], axis=1)
-    state = RunState(inputs, pending[..., 1:], filters, networks, state.horizon + 1)
-    return state, jnp.concatenate([_output(filters), y_hat])
+    return RunState(inputs, own, latest, networks, state.horizon + 1), jnp.concatenate([latest, y_hat])
 
 
 def combine(bank: Bank, state: RunState, y_hat: Float[Array, "members outputs"]) -> Float[Array, " outputs"]:
@@ -137,48 +117,29 @@ def combine(bank: Bank, state: RunState, y_hat: Float[Array, "members outputs"])
 
 
 def measure(
-    bank: Bank, state: RunState, covariance: Covariance, y: Float[Array, " outputs"]
+    bank: Runnable, state: RunState, covariance: Covariance, y: Float[Array, " outputs"]
 ) -> tuple[RunState, Covariance]:
     """Corrects the state that `step` gave by that row's outputs, of which any may be NaN.
 
-    A network takes them as its own. A filter is corrected as Kalman's is, which for a plant with no disturbance
-    finds the initial state by least squares.
+    A network takes them as its own, and a filter is corrected as Kalman's is.
     """
     seen: Bool[Array, " outputs"] = jnp.isfinite(y)
-    y, own = jnp.where(seen, y, 0), bank.filters
-    advanced = jax.vmap(_advanced, (None, -2), -1)
-    covariance = advanced(own, advanced(own, covariance)) + own.drift[..., None] * jnp.eye(
-        ORDER + 1, dtype=y.dtype
-    )
-    fading = jnp.where(seen[:, None] & (jnp.arange(ORDER + 1) < ORDER), FADING**-0.5, 1).astype(y.dtype)
-    covariance = (covariance + covariance.mT) / 2 * fading[:, None] * fading[..., None]
-    shared = _output(covariance)
-    gain = seen[:, None] * shared / (jnp.maximum(_output(shared), 0) + own.noise)[..., None]
+    error = jnp.where(seen, y, 0) - state.latest
+    own, covariance = filters.corrected(bank.filters, state.filters, covariance, error, seen)
     newest = jnp.where(seen, y, state.networks[:, 0])
-    state = state._replace(
-        filters=state.filters + gain * (y - _output(state.filters))[..., None],
-        networks=jnp.concatenate([newest[:, None], state.networks[:, 1:]], axis=1),
-        horizon=jnp.where(seen, 0, state.horizon),
+    networks = jnp.concatenate([newest[:, None], state.networks[:, 1:]], axis=1)
+    return state._replace(
+        filters=own, networks=networks, horizon=jnp.where(seen, 0, state.horizon)
+    ), covariance
+
+
+def _forcing(bank: Runnable, inputs: Float[Array, "depth inputs"]) -> filters.Forcing:
+    own = bank.filters
+    delayed = inputs[own.delay, jnp.arange(inputs.shape[1])] if inputs.size else own.delay * 0.0
+    return (
+        jnp.sum(features(bank.knots, bank.width, delayed)[..., None] * own.numerator, axis=(2, 3))
+        + own.offset
     )
-    return state, covariance - gain[..., None] * shared[..., None, :]
-
-
-def _forcing(bank: Bank, inputs: Float[Array, "depth inputs"]) -> Float[Array, "members outputs taps"]:
-    delayed = (
-        inputs[bank.filters.delay, jnp.arange(inputs.shape[1])] if inputs.size else bank.filters.delay * 0.0
-    )
-    return jnp.sum(features(bank.knots, bank.width, delayed)[..., None] * bank.filters.numerator, axis=(2, 3))
-
-
-def _advanced(filters: Filters, state: Float[Array, "members outputs order+1"]) -> Array:
-    newest = jnp.sum(filters.feedback * state[..., :-1], axis=-1, keepdims=True)
-    return jnp.concatenate(
-        [newest, state[..., :-2], filters.persistence[..., None] * state[..., -1:]], axis=-1
-    )
-
-
-def _output(state: Float[Array, "*members order+1"]) -> Float[Array, "*members"]:
-    return state[..., 0] + state[..., -1]
 
 
 def _network(

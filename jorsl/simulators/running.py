@@ -14,7 +14,8 @@ from jorsl import xla
 from jorsl.records.columns import Rows
 from jorsl.records.gaps import first_values, held, latest_rows
 from jorsl.records.precision import float64
-from jorsl.simulators.bank import MEMORY, Bank, Covariance, RunState, at_rest, combine, measure, step
+from jorsl.simulators.bank import MEMORY, Bank, Runnable, RunState, at_rest, combine, measure, runnable, step
+from jorsl.simulators.filters import Covariance
 
 BLOCK = 256
 
@@ -34,11 +35,10 @@ def run(bank: Bank, u: Rows, y: Rows, before: Rows | None = None) -> Run:
     last = np.flatnonzero(np.isfinite(y).any(axis=1)).max(initial=-1)
     parts = []
     with float64(), jax.default_device(xla.calling_thread_device()):
-        start, bank = _start(bank, u, y, before), jax.device_put(bank)
-        estimate = _compiled(_at_rest)(bank, *start)
+        own, estimate = _started(bank, u, y, before)
         for first in range(0, len(u), BLOCK):
             rows = (_padded(side[first : first + BLOCK], BLOCK) for side in (u, y))
-            estimate, part = _compiled(_run_block)(bank, estimate, *rows, np.bool_(first <= last))
+            estimate, part = _compiled(_run_block)(own, estimate, *rows, np.bool_(first <= last))
             parts.append(part)
     return Run(*(np.concatenate(side)[: len(u)] for side in zip(*parts, strict=True)))
 
@@ -46,11 +46,10 @@ def run(bank: Bank, u: Rows, y: Rows, before: Rows | None = None) -> Run:
 def state_after(bank: Bank, u: Rows, y: Rows, before: Rows) -> RunState:
     """Where `run` stands after these rows."""
     with float64(), jax.default_device(xla.calling_thread_device()):
-        start, bank = _start(bank, u, y, before), jax.device_put(bank)
-        estimate = _compiled(_at_rest)(bank, *start)
+        own, estimate = _started(bank, u, y, before)
         for first in range(0, len(u), BLOCK):
             rows = (_padded(side[first : first + BLOCK], BLOCK) for side in (u, y))
-            estimate = _compiled(_follow)(bank, estimate, *rows, np.int32(min(len(u) - first, BLOCK)))
+            estimate = _compiled(_follow)(own, estimate, *rows, np.int32(min(len(u) - first, BLOCK)))
     return jax.tree.map(np.asarray, estimate[0])
 
 
@@ -58,12 +57,11 @@ def run_ahead(bank: Bank, u: Rows, y: Rows, horizon: int) -> Rows:
     """Each row, predicted from the outputs up to `horizon` rows before it. The first rows are NaN."""
     parts = [np.full((horizon - 1, y.shape[1]), np.nan)]
     with float64(), jax.default_device(xla.calling_thread_device()):
-        start, bank = _start(bank, u, y, None), jax.device_put(bank)
-        estimate = _compiled(_at_rest)(bank, *start)
+        own, estimate = _started(bank, u, y, None)
         for first in range(0, len(u) - horizon + 1, BLOCK):
             ahead = _padded(u[first : first + BLOCK + horizon - 1], BLOCK + horizon - 1)
             estimate, part = _compiled(_run_block_ahead)(
-                bank, estimate, ahead, _padded(y[first : first + BLOCK], BLOCK)
+                own, estimate, ahead, _padded(y[first : first + BLOCK], BLOCK)
             )
             parts.append(part)
     return np.concatenate(parts)[: len(u)]
@@ -82,10 +80,14 @@ def depth_of(bank: Bank) -> int:
     return (max(lag, int(bank.filters.delay.max(initial=0))) // 256 + 1) * 256
 
 
-def _start(bank: Bank, u: Rows, y: Rows, before: Rows | None) -> tuple[Rows, Float[np.ndarray, " outputs"]]:
+def _started(bank: Bank, u: Rows, y: Rows, before: Rows | None) -> tuple[Runnable, Estimate]:
     known = u[:1] if before is None or not len(before) else before
     known = known if len(known) else np.zeros((1, u.shape[1]))
-    return known[np.maximum(len(known) - 1 - np.arange(depth_of(bank)), 0)], first_values(y)
+    own, inputs = (
+        jax.device_put(runnable(bank)),
+        known[np.maximum(len(known) - 1 - np.arange(depth_of(bank)), 0)],
+    )
+    return own, _compiled(_at_rest)(own, inputs, first_values(y))
 
 
 def _padded(rows: Rows, length: int) -> Rows:
@@ -97,12 +99,12 @@ def _compiled(function: Callable[..., Any]) -> Any:
     return xla.jit(function, xla.QUICK_TO_COMPILE if function is _at_rest else xla.WIDE_LOOP)
 
 
-def _at_rest(bank: Bank, inputs: Array, y: Array) -> Estimate:
+def _at_rest(bank: Runnable, inputs: Array, y: Array) -> Estimate:
     return at_rest(bank, inputs, y), bank.filters.prior
 
 
 def _run_block(
-    bank: Bank, estimate: Estimate, u: Array, y: Array, measuring: Array
+    bank: Runnable, estimate: Estimate, u: Array, y: Array, measuring: Array
 ) -> tuple[Estimate, tuple[Array, Array]]:
     def one(estimate: Estimate, row: tuple[Array, Array]) -> tuple[Estimate, tuple[Array, Array]]:
         (state, covariance), (u, y) = estimate, row
@@ -116,12 +118,12 @@ def _run_block(
     return xla.as_one_kernel(lambda estimate: jax.lax.scan(one, estimate, (u, y)), estimate)
 
 
-def _follow(bank: Bank, estimate: Estimate, u: Array, y: Array, count: Array) -> Estimate:
+def _follow(bank: Runnable, estimate: Estimate, u: Array, y: Array, count: Array) -> Estimate:
     one = lambda row, estimate: measure(bank, step(bank, estimate[0], u[row])[0], estimate[1], y[row])
     return xla.as_one_kernel(lambda estimate: jax.lax.fori_loop(0, count, one, estimate), estimate)
 
 
-def _run_block_ahead(bank: Bank, estimate: Estimate, u: Array, y: Array) -> tuple[Estimate, Array]:
+def _run_block_ahead(bank: Runnable, estimate: Estimate, u: Array, y: Array) -> tuple[Estimate, Array]:
     horizon = len(u) - len(y) + 1
 
     def one(estimate: Estimate, row: Array) -> tuple[Estimate, Array]:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from jorsl.simulators.bank import EDGE, FADING, HORIZONS, MEMORY, Bank, Filters, Networks
+from jorsl.simulators.bank import EDGE, HORIZONS, MEMORY, Bank, Networks
+from jorsl.simulators.filters import FADING, Filters
 from jorsl.simulators.running import run, run_ahead
 
 RNG = np.random.default_rng(0)
