@@ -8,6 +8,8 @@ from jorsl import plants
 from jorsl.files import models as _models
 from jorsl.files.models import load, save
 from jorsl.files.read import read
+from jorsl.linear.linear import Linear
+from jorsl.linear.linearize import linearize
 from jorsl.model.identify import identify, update
 from jorsl.model.model import Model
 from jorsl.networks import Network, mlp
@@ -34,6 +36,7 @@ __all__ = [
     "Dynamics",
     "Lags",
     "Learner",
+    "Linear",
     "Model",
     "Network",
     "Report",
@@ -48,6 +51,7 @@ __all__ = [
     "identify",
     "inverse_time_decay",
     "learner",
+    "linearize",
     "load",
     "mlp",
     "optimal_rate",

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jorsl.model.model import Model
 from jorsl.plot.style import BLUE, ORANGE, axes_grid, finished, literal
-from jorsl.prediction.simulate import simulate_rows
+from jorsl.prediction.runs import simulate_rows
 
 
 def model(model: Model, *, steps: int = 100, axes: Any = None) -> Figure:

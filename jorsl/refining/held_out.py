@@ -10,7 +10,7 @@ from jorsl.fitting.members import Structure
 from jorsl.model.model import Model
 from jorsl.model.simulator import Simulator
 from jorsl.model.untrained import fresh_state
-from jorsl.prediction.simulate import simulate_rows
+from jorsl.prediction.runs import simulate_rows
 from jorsl.records.columns import Rows
 from jorsl.records.dead_times import evidence
 from jorsl.simulators.backtest import GIVEN, given_of

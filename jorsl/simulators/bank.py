@@ -100,10 +100,7 @@ def combine(bank: Bank, state: RunState, y_hat: Float[Array, "members outputs"])
     knots = jnp.log(jnp.array(HORIZONS, y_hat.dtype))[:, None]
     passed = jnp.clip((jnp.log(state.horizon) - knots[:-1]) / jnp.diff(knots, axis=0), 0, 1)
     weights = bank.weights[0] + jnp.sum(passed[:, None] * jnp.diff(bank.weights, axis=0), axis=0)
-    # A network loses its weight as it nears its bounds, by which it has diverged or knows nothing.
-    own, (low, high) = y_hat[-len(bank.networks.low) :], (bank.networks.low, bank.networks.high)
-    trust = jnp.clip(jnp.minimum(own - low, high - own) / (EDGE * (high - low)), 0, 1)
-    weights *= jnp.concatenate([jnp.ones_like(y_hat[: -len(own)]), trust])
+    weights *= jnp.concatenate([jnp.ones_like(state.latest), trust(bank, y_hat[len(state.latest) :])])
     weights /= weights.sum(axis=0)
     # Comparing all pairs is quicker than sorting so few.
     is_earlier = jnp.tri(len(y_hat), k=-1, dtype=bool)[..., None]
@@ -114,6 +111,12 @@ def combine(bank: Bank, state: RunState, y_hat: Float[Array, "members outputs"])
     )
     kept = inside(below + weights) - inside(below)
     return jnp.sum(kept * y_hat, axis=0) / jnp.sum(kept, axis=0)
+
+
+def trust(bank: Bank, y_hat: Float[Array, "networks outputs"]) -> Float[Array, "networks outputs"]:
+    """A network loses its weight as it nears its bounds, by which it has diverged or knows nothing."""
+    low, high = bank.networks.low, bank.networks.high
+    return jnp.clip(jnp.minimum(y_hat - low, high - y_hat) / (EDGE * (high - low)), 0, 1)
 
 
 def measure(

@@ -7,7 +7,7 @@ import numpy as np
 from jorsl.model.identify import PlantTrace, update
 from jorsl.model.model import Model
 from jorsl.online.learner import Status
-from jorsl.prediction.simulate import simulate_rows
+from jorsl.prediction.runs import simulate_rows
 from jorsl.records.columns import Rows
 from jorsl.records.faults import without_wild
 from jorsl.records.signals import Signals

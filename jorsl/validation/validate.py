@@ -13,7 +13,7 @@ from jorsl.model.model import Model
 from jorsl.model.simulator import Simulator
 from jorsl.networks import Layer, Weights, mlp
 from jorsl.online.learner import learner
-from jorsl.prediction.simulate import predict_rows, simulate_rows
+from jorsl.prediction.runs import predict_rows, simulate_rows
 from jorsl.records.columns import Rows
 from jorsl.records.experiments import check_length
 from jorsl.records.faults import without_wild

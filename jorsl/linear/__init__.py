@@ -1,0 +1,1 @@
+"""A model as a linear state-space system about an operating point."""

@@ -1,0 +1,38 @@
+"""A model's three kinds of run over one experiment's checked rows, in physical units."""
+
+import numpy as np
+
+from jorsl.model.model import Model
+from jorsl.prediction.forecast import run_from_stream
+from jorsl.prediction.predictor import run_from_rest, run_predictor
+from jorsl.records.columns import Rows
+from jorsl.records.signals import Signals
+from jorsl.simulators.running import run, run_ahead, sides
+
+
+def predict_rows(model: Model, rows: Rows, horizon: int) -> Signals:
+    scaled = model.scaling.scaled(rows)
+    if horizon > 1 and (bank := model.simulator.bank()):
+        predicted = run_ahead(bank, *sides(scaled, len(model.inputs)), horizon)
+        predicted[: model.warm_up + horizon - 1] = np.nan
+    else:
+        predicted = run_predictor(model, scaled, horizon)
+    return Signals(model.scaling.unscaled(predicted), model.outputs)
+
+
+def simulate_rows(model: Model, rows: Rows, given: int) -> Signals:
+    """A free run over one experiment's inputs, from its first `given` outputs."""
+    inputs, scaled = len(model.inputs), model.scaling.scaled(rows)
+    scaled[given:, inputs:] = np.nan
+    if bank := model.simulator.bank():
+        free = run(bank, *sides(scaled, inputs)).combined
+    else:
+        free = run_from_rest(model, scaled, given)
+    simulated, start = model.scaling.unscaled(free), rows[:given, inputs:]
+    simulated[:given] = np.where(np.isfinite(start), start, simulated[:given])
+    return Signals(simulated, model.outputs)
+
+
+def forecast_rows(model: Model, rows: Rows) -> Signals:
+    """A free run from where the stream stands, over rows whose outputs are NaN."""
+    return Signals(model.scaling.unscaled(run_from_stream(model, model.scaling.scaled(rows))), model.outputs)
