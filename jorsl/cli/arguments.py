@@ -67,6 +67,17 @@ def parser() -> argparse.ArgumentParser:
     _add_record(validate, "by default, those that the model learned")
     validate.add_argument("--out", type=Path, metavar="DIR", help="a folder for validation.png")
 
+    show = command(commands.show, "jorsl show run/model.npz --out run")
+    show.add_argument("model", type=Path, metavar="MODEL", help="a model.npz")
+    show.add_argument(
+        "--at",
+        type=_numbers,
+        metavar="U1,U2",
+        help="the constant inputs (default: the last that were learned)",
+    )
+    show.add_argument("--order", type=int, help="of the linear system (default: the order that matters)")
+    show.add_argument("--out", type=Path, metavar="DIR", help="a folder for model.png")
+
     live = command(stream, "tail -n +1 -f new.csv | jorsl stream run/model.npz")
     live.add_argument("model", type=Path, metavar="MODEL", help="a model.npz, which the checkpoints replace")
     live.add_argument(
@@ -115,6 +126,15 @@ def _columns(text: str) -> list[str]:
     if text.strip().lower() in ("", "none"):
         return []
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a number for each input, such as 50,0.2, got {text!r}"
+        ) from None
 
 
 def _lags(text: str) -> Lags | None:

@@ -103,6 +103,29 @@ def validate(arguments: Namespace) -> None:
         print(report)
 
 
+def show(arguments: Namespace) -> None:
+    """Describe a model, and its linear system.
+
+    Each channel's static gain, dead time and time constants are printed. The figure has the step responses, Bode
+    plots and steady-state curves.
+    """
+    model = jorsl.load(arguments.model)
+    _check_folder(arguments.out)
+    # A time series has no linear system, which is an error only if one is asked for.
+    is_wanted = model.inputs or arguments.at or arguments.order is not None
+    linear = jorsl.linearize(model, arguments.at and [arguments.at], arguments.order) if is_wanted else None
+    files = [arguments.out / "model.png"] if arguments.out else []
+    for path in files:
+        _save_figure(path, jorsl.plot.model(model, steps=None))
+    if arguments.json:
+        about = {name: getattr(model, name) for name in ("inputs", "outputs", "samples", "notes")}
+        found = {"lags": dataclasses.asdict(model.lags), "linear": linear and linear.to_dict()}
+        print_json(about | found | {"files": list(map(str, files))})
+    else:
+        wrote = [f"wrote {printable(str(path))}" for path in files]
+        print(*filter(None, [model, linear, *wrote]), sep="\n\n")
+
+
 def reproduce(arguments: Namespace) -> None:
     """Draw Figures 2 to 5 of Sha and Bajic's paper, and print the final errors."""
     _check_folder(arguments.out)

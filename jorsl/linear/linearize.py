@@ -97,9 +97,11 @@ def _constant(model: Model, u: Any) -> Float[np.ndarray, " inputs"]:
 
 
 def _steady(start: Point, slowest: int) -> tuple[Point, bool]:
-    point = operating_point.settled(start, slowest)
-    if point is None and operating_point.jacobian(start)[0].radius > 1 + 1 / slowest:
-        point = operating_point.equilibrium(start)
+    end, is_at_rest = operating_point.settled(start, slowest)
+    if is_at_rest.all():
+        return end, True
+    is_unstable = operating_point.jacobian(start)[0].radius > 1 + 1 / slowest
+    point = operating_point.equilibrium(start) if is_unstable else None
     return point or start, point is not None
 
 

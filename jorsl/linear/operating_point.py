@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jorsl import xla
 from jorsl.linear.state_space import System
@@ -52,23 +52,24 @@ def at_stream(model: Model, u: Float[np.ndarray, " inputs"]) -> Point:
     return Point(parts._replace(bank=bank), state | {"shares": 0 * state["shares"], "bank": own}, u)
 
 
-def settled(point: Point, slowest: float, tolerance: float = AT_REST) -> Point | None:
-    """Where the run from `point` comes to rest, or None if it drifts, swings or diverges."""
+def settled(
+    point: Point, slowest: int, tolerance: float | Float[np.ndarray, " outputs"] = AT_REST
+) -> tuple[Point, Bool[np.ndarray, " outputs"]]:
+    """Where the run from `point` ends, and which outputs are at rest there. The others drift, swing or diverge."""
     parts, state, u = point
     rows = max(FIRST_ROWS, len(state["past"]), len(state["bank"]["inputs"]) if parts.bank else 0)
     state = _held(parts, state, u, rows)[0]
     while True:
         state, _, moved = _held(parts, state, u, rows)
-        if not moved > tolerance or (rows := 2 * rows) >= 10 * slowest:
+        if not np.any(np.asarray(moved) > tolerance) or (rows := 2 * rows) >= 10 * slowest:
             break
+    is_at_rest = np.asarray(moved) < NEARLY_AT_REST
     if bank := parts.bank:
         # Once the members that matter have diverged, the rest settle somewhere, but that means nothing.
-        lost = (1 - trust(bank, state["bank"]["networks"][:, 0])) * bank.weights[
-            -1, -len(bank.networks.low) :
-        ]
-        if np.sum(lost, axis=0).max() > 0.5:
-            return None
-    return Point(parts, state, u) if moved < NEARLY_AT_REST else None
+        weights = bank.weights[-1, -len(bank.networks.low) :]
+        lost = weights * (1 - np.asarray(trust(bank, state["bank"]["networks"][:, 0])))
+        is_at_rest &= lost.sum(axis=0) <= 0.5
+    return Point(parts, state, u), is_at_rest
 
 
 def equilibrium(point: Point) -> Point | None:
@@ -109,7 +110,7 @@ def jacobian(point: Point) -> tuple[System, Int[np.ndarray, " states"]]:
 
 @jax.jit
 def _held(parts: Parts, state: State, u: Array, rows: int) -> tuple[State, Float[Array, " outputs"], Array]:
-    """After so many rows of `u`: the state, the outputs, and the furthest that any of them has ranged."""
+    """After so many rows of `u`: the state, the outputs, and how far each has ranged."""
 
     def one(_: Array, carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
         state, y = free_run.step(parts, carry[0], u)
@@ -119,7 +120,7 @@ def _held(parts: Parts, state: State, u: Array, rows: int) -> tuple[State, Float
     state, y, low, high = xla.as_one_kernel(
         lambda carry: jax.lax.fori_loop(0, rows, one, carry), (state, far, far, -far)
     )
-    return state, y, jnp.max(high - low)
+    return state, y, high - low
 
 
 @jax.jit

@@ -9,10 +9,10 @@ from jorsl.validation.report import Correlation, Report
 
 
 def report(report: Report, *, axes: Any = None) -> Figure:
-    """Each output's free run, and its residual's auto- and cross-correlations. `axes` is (outputs, 3)."""
+    """Each output's free run in its band, and its residual's auto- and cross-correlations. `axes` is (outputs, 3)."""
     figure, grid = axes_grid(axes, len(report.outputs), 3, widths=(2, 1, 1))
     for (name, output), (run, auto, cross) in zip(report.outputs.items(), grid, strict=False):
-        against(run, output.measured, output.simulated, name, "free run")
+        against(run, output.measured, output.simulated, name, "free run", report.std.get(name))
         verdict = "diverges" if output.diverged else f"fit {output.free_run.fit:.1f} %"
         run.set_ylabel(f"{literal(name)}\n{verdict}")
         _correlations(auto, {"residual": output.autocorrelation}, "autocorrelation")

@@ -1,6 +1,7 @@
 """What all figures share: colours, axes, legends and long signals."""
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,12 +35,24 @@ def new_figure(
 ) -> tuple[Figure, np.ndarray]:
     """A figure in the house style, with its (rows, columns) axes."""
     figure = _Figure(figsize=size, layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    return figure, _styled(figure.subplots(rows, columns, squeeze=False, **options))
+
+
+def new_quarters(titles: Sequence[str], rows: int, columns: int) -> tuple[Figure, list[np.ndarray]]:
+    """A figure of four titled parts, each with (rows, columns) axes."""
+    figure, grids = _Figure(figsize=(max(11, 6 * columns), 2 * (1.1 + 1.9 * rows)), layout="constrained"), []
+    for quarter, title in zip(figure.subfigures(2, 2, wspace=0.03, hspace=0.03).flat, titles, strict=True):
+        quarter.suptitle(title, fontweight="bold", fontsize="medium")
+        grids.append(_styled(quarter.subplots(rows, columns, squeeze=False)))
+    return figure, grids
+
+
+def _styled(grid: np.ndarray) -> np.ndarray:
     for ax in grid.flat:
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(color="0.92", linewidth=0.6)
         ax.set_axisbelow(True)
-    return figure, grid
+    return grid
 
 
 def legend_above(ax: Any, columns: int = 4) -> None:
@@ -74,15 +87,24 @@ def finished(figure: Figure, grid: np.ndarray, labels: Any) -> Figure:
     return figure
 
 
-def against(ax: Any, measured: np.ndarray, modelled: np.ndarray, name: str, label: str) -> None:
-    seen = measured[np.isfinite(measured)]
+def against(
+    ax: Any, measured: np.ndarray, modelled: np.ndarray, name: str, label: str, std: np.ndarray | None = None
+) -> None:
+    seen, low, high = measured[np.isfinite(measured)], -np.inf, np.inf
     if seen.size and (width := np.ptp(seen)):
         # A run that diverges leaves the picture instead of flattening it.
         low, high = seen.min() - width, seen.max() + width
         modelled = np.where((modelled < low) | (modelled > high), np.nan, modelled)
     ax.plot(*thinned(measured), color="0.7", linewidth=2, label="measured")
     ax.plot(*thinned(modelled), color=BLUE, linewidth=0.8, label=label)
+    if std is not None:
+        band(ax, *(np.clip(modelled + side * std, low, high) for side in (-1.96, 1.96)))
     ax.set_ylabel(literal(name))
+
+
+def band(ax: Any, lower: np.ndarray, upper: np.ndarray) -> None:
+    (t, lower), (_, upper) = thinned(lower), thinned(upper)
+    ax.fill_between(t, lower, upper, color=BLUE, alpha=0.25, linewidth=0, zorder=3, label="95 % band")
 
 
 def thinned(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

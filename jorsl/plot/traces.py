@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jorsl.model.identify import PlantTrace
 from jorsl.online.learner import Status, Trace
-from jorsl.plot.style import BLUE, GREY, RED, against, axes_grid, finished, thinned
+from jorsl.plot.style import GREY, RED, against, axes_grid, band, finished, thinned
 from jorsl.records.columns import as_columns
 from jorsl.validation.unseen import UnseenRun
 
@@ -27,7 +27,9 @@ def trace_and_run(trace: PlantTrace, unseen: UnseenRun) -> Figure:
     figure, grid = axes_grid(None, len(names), 3, widths=(3, 2, 3))
     _draw(grid[:, :2], trace)
     for k, ax in enumerate(grid[:, 2]):
-        against(ax, unseen.measured[:, k], unseen.simulated[:, k], names[k], "free run, before learning")
+        against(
+            ax, unseen.measured[:, k], unseen.simulated[:, k], names[k], "unseen free run", unseen.std[:, k]
+        )
         fit = unseen.score(k).fit
         ax.set_ylabel(f"fit {fit:.1f} %" if np.isfinite(fit) else "")
     return finished(figure, grid, ("sample",) * 3)
@@ -41,10 +43,7 @@ def _draw(grid: np.ndarray, trace: PlantTrace | Trace) -> None:
         against(signal, prediction[:, k] + error[:, k], prediction[:, k], names[k], "one-step prediction")
         residual.plot(*thinned(error[:, k]), color=GREY, linewidth=0.6, label="error")
         if isinstance(trace, PlantTrace):
-            t, band = thinned(1.96 * trace.std[:, k])
-            residual.fill_between(
-                t, -band, band, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label="95 % band"
-            )
+            band(residual, -1.96 * trace.std[:, k], 1.96 * trace.std[:, k])
         if flagged.any():
             residual.plot(
                 np.flatnonzero(flagged), np.zeros(flagged.sum()), "x", color=RED, zorder=4, label="outlier"

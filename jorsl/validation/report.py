@@ -56,6 +56,8 @@ class Report:
 
     outputs: dict[str, OutputReport]
     findings: tuple[str, ...]
+    std: dict[str, Float[np.ndarray, " rows"]] = dataclasses.field(default_factory=dict)
+    """Of each output's free run."""
 
     def __getitem__(self, name: str) -> OutputReport:
         if name not in self.outputs:

@@ -7,6 +7,7 @@ import numpy as np
 from jorsl.model.identify import PlantTrace, update
 from jorsl.model.model import Model
 from jorsl.online.learner import Status
+from jorsl.prediction.bands import simulate_std
 from jorsl.prediction.runs import simulate_rows
 from jorsl.records.columns import Rows
 from jorsl.records.faults import without_wild
@@ -21,11 +22,12 @@ GIVEN = 256
 
 
 class UnseenRun(NamedTuple):
-    """Both have the record's rows, and are NaN before `start`."""
+    """The arrays have the record's rows, and are NaN before `start`."""
 
     start: int
     measured: Rows
     simulated: Rows
+    std: Rows
 
     def score(self, output: int) -> Score:
         measured = self.measured[:, output]
@@ -43,7 +45,8 @@ def update_and_run_free(model: Model, rows: Rows) -> tuple[Model, PlantTrace, Un
 
     tame[trace.status == Status.OUTLIER, inputs:] = np.nan
     begin = max(start - max(GIVEN, model.warm_up), 0)
-    measured, simulated = np.full((2, len(rows), len(model.outputs)), np.nan)
+    measured, simulated, std = np.full((3, len(rows), len(model.outputs)), np.nan)
     measured[start:] = tame[start:, inputs:]
-    simulated[start:] = simulate_rows(midway, tame[begin:], start - begin)[start - begin :]
-    return model, trace, UnseenRun(start, measured, simulated)
+    run = simulate_rows(midway, tame[begin:], given := start - begin)
+    simulated[start:], std[start:] = run[given:], simulate_std(midway, tame[begin:], given, run)[given:]
+    return model, trace, UnseenRun(start, measured, simulated, std)

@@ -13,6 +13,7 @@ from jorsl.model.model import Model
 from jorsl.model.simulator import Simulator
 from jorsl.networks import Layer, Weights, mlp
 from jorsl.online.learner import learner
+from jorsl.prediction.bands import simulate_std
 from jorsl.prediction.runs import predict_rows, simulate_rows
 from jorsl.records.columns import Rows
 from jorsl.records.experiments import check_length
@@ -42,11 +43,15 @@ def validate(model: Model, u: Any, y: Any) -> Report:
     rows, inputs = np.concatenate(experiments), len(model.inputs)
     linear, optimism = _linear_baseline(model, experiments)
 
-    def both(model: Model) -> tuple[Rows, Rows]:
-        one_step = np.concatenate([predict_rows(model, one, 1) for one in experiments])
-        return one_step, np.concatenate([simulate_rows(model, one, model.warm_up) for one in experiments])
+    def judged(model: Model, one: Rows) -> tuple[Rows, ...]:
+        run = simulate_rows(model, one, model.warm_up)
+        std = [] if model is linear else [simulate_std(model, one, model.warm_up, run)]
+        return predict_rows(model, one, 1), run, *std
 
-    (predicted, simulated), (linear_predicted, linear_simulated) = both(model), both(linear)
+    (predicted, simulated, std), (linear_predicted, linear_simulated) = (
+        map(np.concatenate, zip(*(judged(own, one) for one in experiments), strict=True))
+        for own in (model, linear)
+    )
     last = np.concatenate([last_values(one[:, inputs:]) for one in experiments])
     past_warm_up = np.concatenate([np.arange(len(one)) >= model.warm_up for one in experiments])
 
@@ -78,7 +83,7 @@ def validate(model: Model, u: Any, y: Any) -> Report:
     findings = [f"{name}: {finding}" for name, output in outputs.items() for finding in _findings(output)]
     if wild := int(np.isfinite(np.concatenate(given)).sum() - np.isfinite(rows).sum()):
         findings.append(f"Wild values treated as missing: {wild}.")
-    return Report(outputs, tuple(findings))
+    return Report(outputs, tuple(findings), dict(zip(model.outputs, std.T, strict=True)))
 
 
 def score(measured: Column, predicted: Column, rows: Bool[np.ndarray, " rows"], factor: float = 1.0) -> Score:
