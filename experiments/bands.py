@@ -22,7 +22,7 @@ def judged(model, u, y):
     found = []
     for y_hat, std in runs:
         error, band = np.abs(y - y_hat)[GIVEN:], 1.96 * std[GIVEN:]
-        found.append((100 * np.mean(error <= band), np.median(band / np.nanquantile(error, 0.95, axis=0))))
+        found.append((100 * np.mean(error <= band), np.nanmedian(band / np.nanquantile(error, 0.95, axis=0))))
     return np.array(found)
 
 

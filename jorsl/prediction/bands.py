@@ -93,8 +93,12 @@ def _rows_since_measured(y: Rows, horizon: int) -> Int[np.ndarray, "rows outputs
 
 
 def _level(ratios: Float[np.ndarray, " rows"], memory: float) -> Float[np.ndarray, " rows"]:
-    """The fading mean of the finite ratios up to each row, which starts at 1."""
+    """The fading mean of the finite ratios up to each row, drawn towards 1 while they are few.
+
+    Below 1 it is drawn geometrically, or a usual error that is far too large would never be forgotten.
+    """
     seen, fading = np.isfinite(ratios), 1 - 1 / memory
-    terms = np.minimum(np.r_[1, ratios[seen]], HUGE) + TINY, np.ones(1 + seen.sum())
-    total, count = lfilter([1], [1, -fading], np.array(terms) * np.r_[PRIOR_ROWS, terms[1][1:]])
-    return (total / count)[np.cumsum(seen)]
+    terms = np.clip(ratios[seen], TINY, HUGE), np.ones(seen.sum())
+    total, count = lfilter([1], [1, -fading], np.array(terms))
+    mean, share = total / count, count / (count + PRIOR_ROWS * fading ** np.arange(len(count)))
+    return np.r_[1, np.where(mean > 1, 1 + share * (mean - 1), mean**share)][np.cumsum(seen)]

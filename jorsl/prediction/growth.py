@@ -13,8 +13,6 @@ from jorsl.simulators.stretches import as_stretches
 
 MOST_ROWS = 2048
 """A model whose fit kept no errors is run over so many of its last stored rows."""
-MARGIN = 2.0
-"""What the variance gains with the horizon counts this many times: it is slow, so few samples of it were seen."""
 STEEPEST = 1.0
 """Beyond the longest run that was tried, the variance grows as it last did, but by no higher power of the horizon."""
 TINY, HUGE = 1e-30, 1e100
@@ -28,12 +26,13 @@ def variance_at(model: Model, horizons: Int[np.ndarray, "rows outputs"]) -> Rows
         growth = np.where(unknown, _propagated(model), growth)
     variance = np.empty(horizons.shape)
     for k, own in enumerate(growth.T):
-        known = np.isfinite(own)
-        rungs, logs = np.log(LADDER[known]), np.log(np.clip(own[known], TINY, HUGE))
+        tried, gains = LADDER[np.isfinite(own)], np.diff(own[np.isfinite(own)].clip(TINY, HUGE), prepend=0)
+        # Few independent runs reach the longest horizons, so what the variance gains there counts up to twice.
+        rungs, logs = np.log(tried), np.log(np.cumsum(gains * (1 + (tried - 1) / tried[-1])))
         slope = (logs[-1] - logs[-3:][0]) / max(rungs[-1] - rungs[-3:][0], TINY)
         at = np.log(np.maximum(horizons[:, k], 1))
-        found = np.exp(np.interp(at, rungs, logs) + min(slope, STEEPEST) * np.maximum(at - rungs[-1], 0))
-        variance[:, k] = found + (MARGIN - 1) * (found - np.exp(logs[0]))
+        beyond = min(slope, STEEPEST) * np.maximum(at - rungs[-1], 0)
+        variance[:, k] = np.exp(np.interp(at, rungs, logs) + beyond)
     return variance
 
 

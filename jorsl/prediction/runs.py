@@ -7,6 +7,7 @@ from jorsl.prediction.forecast import run_from_stream
 from jorsl.prediction.predictor import run_from_rest, run_predictor
 from jorsl.records.columns import Rows
 from jorsl.records.signals import Signals
+from jorsl.simulators.bank import MEMORY
 from jorsl.simulators.running import run, run_ahead, sides
 
 
@@ -14,7 +15,9 @@ def predict_rows(model: Model, rows: Rows, horizon: int) -> Signals:
     scaled = model.scaling.scaled(rows)
     if horizon > 1 and (bank := model.simulator.bank()):
         predicted = run_ahead(bank, *sides(scaled, len(model.inputs)), horizon)
-        predicted[: model.warm_up + horizon - 1] = np.nan
+        # The bank may look further back than the model's lags.
+        first = max(MEMORY, model.warm_up) + horizon - 1
+        predicted[:first] = run_predictor(model, scaled[:first], horizon)
     else:
         predicted = run_predictor(model, scaled, horizon)
     return Signals(model.scaling.unscaled(predicted), model.outputs)

@@ -12,9 +12,13 @@ from jorsl.prediction.runs import forecast_rows, predict_rows, simulate_rows
 from jorsl.records.alignment import check_alignment
 from jorsl.records.columns import Columns, Rows, as_columns, as_inputs
 from jorsl.records.experiments import as_pairs, check_length
+from jorsl.simulators.bank import MEMORY
+from jorsl.simulators.running import reliance_on_rest
 
 FAR = 1.0
 """An input is far outside the range that the model has seen if it is beyond it by this many times its width."""
+SHORT = 2.0
+"""A start is too short if what came before it could move the run by this many spreads."""
 
 
 def predict(model: Model, u: Any, y: Any, horizon: int = 1, *, return_std: bool = False) -> Any:
@@ -45,7 +49,7 @@ def simulate(model: Model, u: Any, y: Any, *, steps: int | None = None, return_s
     """A free run over u's rows, the first of which are the outputs `y` that start it.
 
     Before its first row the plant is taken to have been at rest. A time series has `u=None`, and `steps` rows in all.
-    It warns of inputs far outside the range that the model has seen.
+    It warns of inputs far outside the range that the model has seen, and of a start that is too short.
 
     With `return_std` it returns `(y, std)`. The standard deviation is 0 where an output was given.
     """
@@ -53,6 +57,8 @@ def simulate(model: Model, u: Any, y: Any, *, steps: int | None = None, return_s
     pairs, is_list = as_pairs(u, y, model.outputs)
     starts = [_rows_to_simulate(model, one_u, one_y, steps, where) for where, one_u, one_y in pairs]
     warn_if_far(model, np.concatenate([rows[:, : len(model.inputs)] for rows, _ in starts]))
+    for rows, given in starts:
+        _warn_if_short(model, rows[:given])
     runs = [simulate_rows(model, *start) for start in starts]
     if not return_std:
         return runs if is_list else runs[0]
@@ -104,6 +110,19 @@ def _future_inputs(model: Model, u: Any, steps: int | None, where: str = "") -> 
 
 def _without_outputs(model: Model, u: Rows) -> Rows:
     return np.column_stack([u, np.full((len(u), len(model.outputs)), np.nan)])
+
+
+def _warn_if_short(model: Model, start: Rows) -> None:
+    if len(start) >= MEMORY or not (bank := model.simulator.bank()):
+        return
+    y = model.scaling.scaled(start)[:, len(model.inputs) :]
+    moved = np.nan_to_num(np.fmax.reduce(y, initial=np.nan) - np.fmin.reduce(y, initial=np.nan)).max()
+    if moved * reliance_on_rest(bank, len(start)) > SHORT:
+        warnings.warn(
+            f"the plant is moving in the {len(start)} rows that start the run, and this model looks further back, "
+            f"so the run may begin far off; give {MEMORY} rows of y or more",
+            stacklevel=3,
+        )
 
 
 def warn_if_far(model: Model, u: Rows) -> None:

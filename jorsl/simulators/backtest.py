@@ -14,8 +14,8 @@ GIVEN = 50
 """A free run starts from this many outputs, as it does in the published benchmarks."""
 LADDER = 2 ** np.arange(13)
 """The horizons at which the errors' size is kept. They are part of the file format."""
-PATTERNS = ((16, 32), (180, 230))
-"""Outputs are withheld for the first so many rows of every so many, in two phases each."""
+PATTERNS = ((16, 40), (180, 230))
+"""Outputs are withheld for the first so many rows of every so many, in two phases each. The rest fill all lags."""
 FEWEST_ERRORS = 10
 DIVERGED = 1e50
 

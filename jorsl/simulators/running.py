@@ -80,6 +80,14 @@ def depth_of(bank: Bank) -> int:
     return (max(lag, int(bank.filters.delay.max(initial=0))) // 256 + 1) * 256
 
 
+def reliance_on_rest(bank: Bank, given: int) -> float:
+    """How far an error of 1 in each output before the `given` rows could move a run's first row."""
+    own, outputs = bank.networks, bank.weights.shape[-1]
+    is_earlier = (own.places > given * outputs) & (own.places <= MEMORY * outputs)
+    reach = np.sum(np.abs(own.linear) * is_earlier[:, None], axis=-1)
+    return float(np.sum(bank.weights[-1, -len(reach) :] * reach, axis=0).max())
+
+
 def _started(bank: Bank, u: Rows, y: Rows, before: Rows | None) -> tuple[Runnable, Estimate]:
     known = u[:1] if before is None or not len(before) else before
     known = known if len(known) else np.zeros((1, u.shape[1]))
