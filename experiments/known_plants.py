@@ -1,7 +1,8 @@
-"""Free runs against the truth, on simulated plants that are logged as real ones are: a table of docs/simulation.md.
+"""Models against the truth, on simulated plants that are logged as real ones are: docs/simulation.md, docs/control.md.
 
 Each plant is identified with no options, and run free from rest on a new input. The score is the RMSE against the
 noise-free response, as a share of its standard deviation.
+With --linear, `linearize` is compared with the plants that are linear.
 """
 
 import argparse
@@ -9,7 +10,7 @@ import warnings
 
 import numpy as np
 from records import print_header, print_row
-from scipy.signal import lfilter
+from scipy.signal import dlti, lfilter
 
 import jorsl
 
@@ -100,6 +101,16 @@ PLANTS = {
 }
 """What each log is, and the error that a user could accept."""
 
+LINEAR = ("step_test", "long_rest", "oversampled", "dead_time", "lab_values", "closed_loop", "changed_plant")
+
+
+def linear_errors(u, y, plant, test):
+    """In per cent: of the static gain, and of the step response at its worst row. Then the number of states."""
+    linear, truth = jorsl.linearize(jorsl.identify(u, y)[0]), plant(np.ones(2000))
+    response = dlti(*linear[:4], dt=linear.dt).step(n=len(truth))[1][0][:, 0]
+    errors = 100 * np.abs(response - truth) / truth[-1]
+    return errors[-1], errors.max(), len(linear.A)
+
 
 def score(u, y, plant, test):
     model, _ = jorsl.identify(u, y)
@@ -112,7 +123,16 @@ def score(u, y, plant, test):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
-    seeds = parser.parse_args().seeds
+    parser.add_argument("--linear", action="store_true")
+    seeds = (arguments := parser.parse_args()).seeds
+    if arguments.linear:
+        print_header("plant", "static gain, %", "step response, %", "states")
+        for name in LINEAR:
+            gain, step, states = np.max(
+                [linear_errors(*getattr(Logs(seed), name)()) for seed in seeds], axis=0
+            )
+            print_row(PLANTS[name][0], f"{gain:.2f}", f"{step:.2f}", f"{states:.0f}")
+        parser.exit()
     print_header("plant", "median", "worst", "acceptable")
     for name, (about, limit) in PLANTS.items():
         scores = [score(*getattr(Logs(seed), name)()) for seed in seeds]

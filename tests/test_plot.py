@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import jorsl
 from jorsl.files.predictions import write_predictions
-from tests.data import siso
+from tests.data import lag, levels, siso
 
 U, Y = siso(200)
 NAMES = ["=1+1", r"$\bad{$", "<b>x</b>", 'say "a,b"', "_a;b"]
@@ -35,6 +35,23 @@ def test_each_plot_draws_its_data_on_the_callers_axes(fitted):
         jorsl.plot.trace(trace, axes=axes)
 
 
+def test_a_report_draws_the_free_runs_band(fitted):
+    report = jorsl.validate(fitted[0], U, Y)
+    top = jorsl.plot.report(report).axes[0].collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(np.max(report["y1"].simulated + 1.96 * report.std["y1"]))
+
+
+def test_a_models_bode_plot_and_steady_state_are_the_plants_in_physical_units():
+    u = levels(600)
+    model, _ = jorsl.identify(10 * u + 50, lag(u, delay=4) - 7, lags=2, learner="linear")
+    jorsl.plot.model(model, axes=(axes := Figure().subplots(4)))
+    (cycles, gain), (level, rest), (early, phase) = (ax.lines[0].get_data() for ax in axes[1:])
+    truth = 0.02 / (1 - 0.9 * np.exp(-2j * np.pi * cycles))
+    np.testing.assert_allclose(gain, np.abs(truth), rtol=0.01)
+    np.testing.assert_allclose(phase, np.degrees(np.angle(truth)) - 4 * 360 * early, atol=1)
+    np.testing.assert_allclose(rest, 0.2 * (level - 50) - 7, atol=0.01)
+
+
 def text_of(markup):
     parser, pieces = HTMLParser(), []
     parser.handle_data = pieces.append
@@ -52,8 +69,9 @@ def test_a_name_stays_text_in_the_csv_the_plots_and_the_notebook_view(name, tmp_
         next(csv.reader((tmp_path / "out.csv").read_text().splitlines()))[0]
         == ("'" if name[0] == "=" else "") + name
     )
-    for view in (model._repr_html_(), report._repr_html_()):
-        assert name + " in" in text_of(view)
-    with matplotlib.rc_context({"svg.fonttype": "none"}):
-        jorsl.plot.report(report).savefig(image := io.StringIO(), format="svg")
-    assert name + " in" in text_of(image.getvalue())
+    for one in (model, report, jorsl.linearize(model)):
+        assert name + " in" in text_of(one._repr_html_())
+    for figure in (jorsl.plot.report(report), jorsl.plot.model(model)):
+        with matplotlib.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(image := io.StringIO(), format="svg")
+        assert name + " in" in text_of(image.getvalue())

@@ -34,8 +34,8 @@ def channel_of(system: System, dead_time: float, slowest: int, dt: float) -> Cha
     is_dominant = (parts >= DOMINANT * parts.max(initial=0)) & np.isfinite(dead_time)
     is_slow = np.abs(1 - poles) < 1 / slowest
     integrates = bool((is_dominant & is_slow).any())
-    shown = np.flatnonzero(is_dominant & ~is_slow & (poles.imag >= 0) & (np.abs(poles) > INSTANT))
-    shown = sorted(shown[np.argsort(-parts[shown])][:MOST_MODES], key=lambda k: -abs(poles[k]))
+    modes = np.flatnonzero(is_dominant & ~is_slow & (poles.imag >= 0) & (np.abs(poles) > INSTANT))
+    shown = sorted(modes[np.argsort(-parts[modes])][:MOST_MODES], key=lambda k: -abs(poles[k]))
     with np.errstate(divide="ignore"):
         rates = np.log(poles[shown]) / dt
         times, periods = -1 / rates.real, 2 * np.pi / np.abs(rates.imag)

@@ -33,7 +33,8 @@ def steady_state_curve(
     The other inputs are at their centres. Only the outputs that `can_settle` are waited for.
     """
     inputs, slowest = len(model.inputs), operating_point.slowest_of(model)
-    levels = np.linspace(*(side[source] for side in seen_range(model)), LEVELS)
+    low, high = seen_range(model)
+    levels = np.linspace(low[source], high[source], LEVELS)
     scaled = (levels - model.scaling.centre[source]) / model.scaling.spread[source]
     tolerance, rests = np.where(can_settle, UNSEEN, np.inf), []
     with float64():

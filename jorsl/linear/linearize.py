@@ -84,8 +84,9 @@ def linearize(model: Model, u: Any = None, order: int | None = None) -> Linear:
 
 
 def _constant(model: Model, u: Any) -> Float[np.ndarray, " inputs"]:
-    rows = as_columns(u, "u", model.inputs, model.outputs).values
-    if len(rows) != 1:
+    is_named = hasattr(u, "keys") or hasattr(u, "columns")
+    is_row = is_named or np.size(u) == len(model.inputs)
+    if not is_row or len(rows := as_columns(u, "u", model.inputs, model.outputs).values) != 1:
         raise ValueError(
             f"u must be one row of the {len(model.inputs)} inputs ({', '.join(model.inputs)}), got shape "
             f"{np.shape(u)}; give one value for each, or leave u out for the stream's last"

@@ -80,7 +80,7 @@ def assembled(blocks: list[Block]) -> System:
 
 def _reachable(system: System) -> System:
     """Without the states that no input can move, such as disturbances, whose poles would count for nothing."""
-    links, reached = system.A != 0, system.B.any(axis=1)
+    links, reached = system.A != 0, np.asarray(system.B.any(axis=1))
     new = reached
     while (new := links[:, new].any(axis=1) & ~reached).any():
         reached = reached | new

@@ -57,7 +57,7 @@ def balanced(system: System) -> tuple[System, Float[np.ndarray, " states"]]:
 
 def _gramian_roots(system: System) -> tuple[Float[np.ndarray, "states _"], Float[np.ndarray, "states _"]]:
     """By Smith's doubling, which unlike a Lyapunov solver keeps the small singular values' digits."""
-    doubled = lambda root, power: np.linalg.qr(np.hstack([root, power @ root]).T, mode="r").T
+    doubled = lambda root, power: np.transpose(np.linalg.qr(np.hstack([root, power @ root]).T, mode="r"))
     reached, observed, power = system.B, system.C.T, system.A
     for _ in range(MOST_DOUBLINGS):
         if np.abs(power).max(initial=0) < 1e-18:

@@ -95,7 +95,7 @@ def _steps(grid: np.ndarray, model: Model, steps: int) -> None:
     _name_rows(grid, model, "change in {}")
 
 
-def _bode(gains: np.ndarray, phases: np.ndarray, model: Model, systems: dict[str, Linear]) -> None:
+def _bode(gains: Any, phases: Any, model: Model, systems: dict[str, Linear]) -> None:
     # The ends are left out, where a pole may lie on the unit circle.
     cycles = np.geomspace(0.02 / _settling_rows(systems), 0.499, 300)
     for (label, linear), style in zip(systems.items(), ((BLUE, "-"), (GREY, "--")), strict=False):

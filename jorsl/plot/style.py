@@ -41,7 +41,8 @@ def new_figure(
 def new_quarters(titles: Sequence[str], rows: int, columns: int) -> tuple[Figure, list[np.ndarray]]:
     """A figure of four titled parts, each with (rows, columns) axes."""
     figure, grids = _Figure(figsize=(max(11, 6 * columns), 2 * (1.1 + 1.9 * rows)), layout="constrained"), []
-    for quarter, title in zip(figure.subfigures(2, 2, wspace=0.03, hspace=0.03).flat, titles, strict=True):
+    quarters: Any = figure.subfigures(2, 2, wspace=0.03, hspace=0.03)
+    for quarter, title in zip(np.ravel(quarters), titles, strict=True):
         quarter.suptitle(title, fontweight="bold", fontsize="medium")
         grids.append(_styled(quarter.subplots(rows, columns, squeeze=False)))
     return figure, grids

@@ -37,7 +37,7 @@ def run_from_stream(model: Model, future: Rows) -> Rows:
 
 
 def bank_at_stream(model: Model, bank: Bank) -> RunState:
-    return state_after(bank, *_history(model, bank, model.state.past[:0]))
+    return state_after(bank, *_history(model, bank, np.asarray(model.state.past[:0])))
 
 
 def predictors_shares(model: Model, bank: Bank) -> Float[np.ndarray, "fade outputs"]:

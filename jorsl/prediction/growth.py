@@ -38,6 +38,8 @@ def variance_at(model: Model, horizons: Int[np.ndarray, "rows outputs"]) -> Rows
 
 def _on_stored_rows(model: Model) -> Growth:
     store, bank = model.simulator.store, model.simulator.bank()
+    if not store.size:
+        return np.full((len(LADDER), len(model.outputs)), np.nan)
     record = as_stretches(*joined((*store.blocks, store.tail)), store.inputs)
 
     def runner(u: Rows, y: Rows, before: Rows) -> Float[np.ndarray, "rows 1 outputs"]:
@@ -50,7 +52,7 @@ def _on_stored_rows(model: Model) -> Growth:
 
 def _propagated(model: Model) -> Growth:
     """With no rows to try it on: the one-step errors, as the model's own lags pass them on."""
-    inputs, depth, variance = len(model.inputs), model.warm_up, model.state.variance
+    inputs, depth, variance = len(model.inputs), model.warm_up, np.asarray(model.state.variance)
     rows = np.concatenate([model.state.past, np.tile(model.state.last, (MOST_ROWS // 8, 1))])
     rows[depth + 1 :, inputs:] = np.nan
 

@@ -7,8 +7,7 @@ from jorsl.prediction.forecast import run_from_stream
 from jorsl.prediction.predictor import run_from_rest, run_predictor
 from jorsl.records.columns import Rows
 from jorsl.records.signals import Signals
-from jorsl.simulators.bank import MEMORY
-from jorsl.simulators.running import run, run_ahead, sides
+from jorsl.simulators.running import fewest_given, run, run_ahead, sides
 
 
 def predict_rows(model: Model, rows: Rows, horizon: int) -> Signals:
@@ -16,7 +15,7 @@ def predict_rows(model: Model, rows: Rows, horizon: int) -> Signals:
     if horizon > 1 and (bank := model.simulator.bank()):
         predicted = run_ahead(bank, *sides(scaled, len(model.inputs)), horizon)
         # The bank may look further back than the model's lags.
-        first = max(MEMORY, model.warm_up) + horizon - 1
+        first = max(fewest_given(bank), model.warm_up) + horizon - 1
         predicted[:first] = run_predictor(model, scaled[:first], horizon)
     else:
         predicted = run_predictor(model, scaled, horizon)

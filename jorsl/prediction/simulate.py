@@ -13,12 +13,10 @@ from jorsl.records.alignment import check_alignment
 from jorsl.records.columns import Columns, Rows, as_columns, as_inputs
 from jorsl.records.experiments import as_pairs, check_length
 from jorsl.simulators.bank import MEMORY
-from jorsl.simulators.running import reliance_on_rest
+from jorsl.simulators.running import fewest_given
 
 FAR = 1.0
 """An input is far outside the range that the model has seen if it is beyond it by this many times its width."""
-SHORT = 2.0
-"""A start is too short if what came before it could move the run by this many spreads."""
 
 
 def predict(model: Model, u: Any, y: Any, horizon: int = 1, *, return_std: bool = False) -> Any:
@@ -117,7 +115,7 @@ def _warn_if_short(model: Model, start: Rows) -> None:
         return
     y = model.scaling.scaled(start)[:, len(model.inputs) :]
     moved = np.nan_to_num(np.fmax.reduce(y, initial=np.nan) - np.fmin.reduce(y, initial=np.nan)).max()
-    if moved * reliance_on_rest(bank, len(start)) > SHORT:
+    if len(start) < fewest_given(bank, moved):
         warnings.warn(
             f"the plant is moving in the {len(start)} rows that start the run, and this model looks further back, "
             f"so the run may begin far off; give {MEMORY} rows of y or more",

@@ -18,6 +18,8 @@ from jorsl.simulators.bank import MEMORY, Bank, Runnable, RunState, at_rest, com
 from jorsl.simulators.filters import Covariance
 
 BLOCK = 256
+FAR_OFF = 2.0
+"""A start is too short if what came before it could move the run's first row by this many spreads."""
 
 Estimate = tuple[RunState, Covariance]
 
@@ -80,12 +82,13 @@ def depth_of(bank: Bank) -> int:
     return (max(lag, int(bank.filters.delay.max(initial=0))) // 256 + 1) * 256
 
 
-def reliance_on_rest(bank: Bank, given: int) -> float:
-    """How far an error of 1 in each output before the `given` rows could move a run's first row."""
+def fewest_given(bank: Bank, move: float = 1.0) -> int:
+    """How many outputs a run needs to start from, if those before them are not at rest but `move` away."""
     own, outputs = bank.networks, bank.weights.shape[-1]
-    is_earlier = (own.places > given * outputs) & (own.places <= MEMORY * outputs)
-    reach = np.sum(np.abs(own.linear) * is_earlier[:, None], axis=-1)
-    return float(np.sum(bank.weights[-1, -len(reach) :] * reach, axis=0).max())
+    lags = np.where(own.places <= MEMORY * outputs, (own.places - 1) // outputs + 1, 0)
+    is_earlier = lags > np.arange(MEMORY)[:, None, None]
+    reliance = np.einsum("no,nor,gnr->go", bank.weights[-1, -len(lags) :], np.abs(own.linear), is_earlier)
+    return int(np.sum(move * reliance.max(axis=1) > FAR_OFF))
 
 
 def _started(bank: Bank, u: Rows, y: Rows, before: Rows | None) -> tuple[Runnable, Estimate]:

@@ -74,6 +74,18 @@ def test_refine_is_saved_with_the_other_files(tmp_path):
     assert after < before
 
 
+def test_show_prints_and_draws_the_linear_system(capsys, tmp_path):
+    jorsl.save("model.npz", model := jorsl.identify(U[:200], Y[:200], lags=2, learner="linear")[0])
+    assert main(["show", "model.npz", "--out", "run"]) == 0
+    assert capsys.readouterr().out.startswith(f"{model}\n\n{jorsl.linearize(model)}\n")
+    assert (tmp_path / "run" / "model.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["show", "model.npz", "--at", "-0.5", "--order", "1", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["linear"]["A"] == jorsl.linearize(model, -0.5, 1).A.tolist()
+
+    jorsl.save("model.npz", model := jorsl.identify(None, Y, lags=2, learner="optimal-rate")[0])
+    assert main(["show", "model.npz"]) == 0 and capsys.readouterr().out == f"{model}\n"
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -86,6 +98,8 @@ def test_refine_is_saved_with_the_other_files(tmp_path):
         ([*IDENTIFY, "--resume", "model.npz"], "--lags cannot be used with --resume"),
         (["identify", "predictions.csv", "--out", "."], "would be overwritten"),
         (["validate", "first.csv", "second.csv"], "not a jorsl model"),
+        (["show", "first.csv", "--out", "run"], "not a jorsl model"),
+        (["show", "absent.npz", "--at", "high"], "a number for each input"),
         (["stream", "absent.npz"], "No such file"),
         ([], "COMMAND"),
     ],

@@ -59,7 +59,7 @@ def test_a_saved_model_runs_free_as_it_did(with_bank, keep, tmp_path):
     keep(tmp_path / "model.npz", model)
     loaded = jorsl.load(tmp_path / "model.npz")
     assert len(loaded.simulator.fitted) == (keep is jorsl.save)
-    np.testing.assert_array_equal(jorsl.forecast(loaded, U), jorsl.forecast(model, U))
+    np.testing.assert_array_equal(*(jorsl.forecast(one, U, return_std=True) for one in (loaded, model)))
 
 
 def test_a_pickle_is_a_saved_model_and_names_no_inner_module(with_bank):
@@ -70,7 +70,9 @@ def test_a_pickle_is_a_saved_model_and_names_no_inner_module(with_bank):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(custom)).packed, custom.packed)
 
 
-@pytest.mark.parametrize("name", ["store/rows", "store/activity", "bank/weights", "bank/networks/hidden"])
+@pytest.mark.parametrize(
+    "name", ["store/rows", "store/activity", "bank/weights", "bank/networks/hidden", "growth"]
+)
 def test_a_damaged_store_or_bank_is_refused(with_bank, name, tmp_path):
     jorsl.save(path := tmp_path / "model.npz", with_bank)
     rewritten(path, **{name: np.zeros((3, 3))})
@@ -78,7 +80,7 @@ def test_a_damaged_store_or_bank_is_refused(with_bank, name, tmp_path):
         jorsl.load(path)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_old_file_opens_whole_and_carries_on_as_it_did(version, tmp_path):
     folder = Path(__file__).parent / f"version-{version}"
     model, expected = (

@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.signal import lfilter
 
 import jorsl
 from tests.data import siso
@@ -90,3 +91,16 @@ def test_the_default_model_forecasts_a_nonlinear_plant():
 def test_bad_input_is_named(model, call, message):
     with pytest.raises(ValueError, match=message):
         call(model)
+
+
+def test_a_start_that_is_shorter_than_a_touchy_simulators_lags():
+    """Six lightly damped modes need twelve lags, which the bank has and the model does not."""
+    poles = 0.97 * np.exp(1j * np.linspace(0.3, 1.5, 6))
+    u = np.random.default_rng(0).normal(size=900)
+    y = lfilter([0, 1], np.poly(np.r_[poles, poles.conj()]), u)
+    model, _ = jorsl.identify(u[:600], y[:600], lags=2, learner="linear")
+    with pytest.warns(UserWarning, match="give 20 rows of y or more"):
+        jorsl.simulate(model, u[600:], y[600:605])
+    assert np.std(jorsl.simulate(model, u[600:], y[600:620])[:, 0] - y[600:]) < 0.01 * y.std()
+    by_one_step_model = jorsl.predict(model, u[600:611], np.r_[y[600:609], np.nan, np.nan])[10]
+    np.testing.assert_allclose(jorsl.predict(model, u[600:], y[600:], 2)[10], by_one_step_model)
