@@ -19,6 +19,7 @@ from jorsl.records.columns import Rows
 from jorsl.records.experiments import check_length
 from jorsl.records.faults import without_wild
 from jorsl.records.gaps import last_values
+from jorsl.simulators.running import fewest_given
 from jorsl.validation.report import OutputReport, Report, Score
 from jorsl.validation.residuals import Column, autocorrelation, cross_correlation
 
@@ -43,9 +44,12 @@ def validate(model: Model, u: Any, y: Any) -> Report:
     rows, inputs = np.concatenate(experiments), len(model.inputs)
     linear, optimism = _linear_baseline(model, experiments)
 
+    fewest = fewest_given(bank) if (bank := model.simulator.bank()) else 0
+    start = lambda one: max(model.warm_up, min(fewest, len(one) // 2))
+
     def judged(model: Model, one: Rows) -> tuple[Rows, ...]:
-        run = simulate_rows(model, one, model.warm_up)
-        std = [] if model is linear else [simulate_std(model, one, model.warm_up, run)]
+        run = simulate_rows(model, one, start(one))
+        std = [] if model is linear else [simulate_std(model, one, start(one), run)]
         return predict_rows(model, one, 1), run, *std
 
     (predicted, simulated, std), (linear_predicted, linear_simulated) = (
@@ -53,7 +57,7 @@ def validate(model: Model, u: Any, y: Any) -> Report:
         for own in (model, linear)
     )
     last = np.concatenate([last_values(one[:, inputs:]) for one in experiments])
-    past_warm_up = np.concatenate([np.arange(len(one)) >= model.warm_up for one in experiments])
+    past_warm_up = np.concatenate([np.arange(len(one)) >= start(one) for one in experiments])
 
     outputs = {}
     for k, name in enumerate(model.outputs):

@@ -104,3 +104,4 @@ def test_a_start_that_is_shorter_than_a_touchy_simulators_lags():
     assert np.std(jorsl.simulate(model, u[600:], y[600:620])[:, 0] - y[600:]) < 0.01 * y.std()
     by_one_step_model = jorsl.predict(model, u[600:611], np.r_[y[600:609], np.nan, np.nan])[10]
     np.testing.assert_allclose(jorsl.predict(model, u[600:], y[600:], 2)[10], by_one_step_model)
+    assert jorsl.validate(model, u[600:], y[600:])["y1"].free_run.fit > 99
