@@ -67,9 +67,28 @@ def withheld_errors(
 
 
 def error_growth(record: Stretches, folds: Iterable[Fold]) -> Growth:
-    """Of runners with one member. It never falls as the horizon rises."""
+    """Of runners with one member. It never falls as the horizon rises.
+
+    As in the vote, it is a geometric mean in which later folds count more, so that one poor early fit does not decide it.
+    """
+    logs = np.log(np.maximum([_fold_growth(record, fold) for fold in folds], 1e-30))
+    growth = np.full(logs.shape[1:], np.nan)
+    for own, each in zip(growth.T, np.moveaxis(logs, 2, 0), strict=True):
+        rungs, is_known = np.flatnonzero(np.isfinite(each).any(axis=0)), np.isfinite(each)
+        if (used := np.flatnonzero(is_known.any(axis=1))).size:
+            # Folds differ in length, so each counts for what it gains over the rungs that it reaches.
+            curves = [
+                np.interp(rungs, np.flatnonzero(is_known[k]), each[k, is_known[k]], right=np.nan)
+                for k in used
+            ]
+            gains = np.ma.masked_invalid(np.diff(curves, prepend=0))
+            own[rungs] = np.exp(np.cumsum(np.ma.average(gains, axis=0, weights=used + 1)))
+    return growth
+
+
+def _fold_growth(record: Stretches, fold: Fold) -> Growth:
     patterns = [periodic(*pattern, shift) for pattern in PATTERNS for shift in (0, pattern[1] // 2)]
-    found = [withheld_errors(record, fold, is_given) for fold in folds for is_given in (*patterns, free)]
+    found = [withheld_errors(record, fold, is_given) for is_given in (*patterns, free)]
     errors, horizons = map(np.concatenate, zip(*found, strict=True))
     rungs = np.minimum(np.log2(np.maximum(horizons, 1)).round().astype(int), len(LADDER) - 1)
     growth = np.full((len(LADDER), errors.shape[2]), np.nan)
