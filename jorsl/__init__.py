@@ -7,7 +7,6 @@ from types import ModuleType
 from jorsl import plants
 from jorsl.files import models as _models
 from jorsl.files.models import load, save
-from jorsl.files.read import read
 from jorsl.linear.linear import Linear
 from jorsl.linear.linearize import linearize
 from jorsl.model.identify import identify, update
@@ -19,6 +18,7 @@ from jorsl.online.output_error import output_error
 from jorsl.online.run import run, running_mse
 from jorsl.prediction.dynamics import Dynamics, dynamics
 from jorsl.prediction.simulate import forecast, predict, simulate
+from jorsl.reading.read import read
 from jorsl.records.lags import Lags
 from jorsl.records.scaling import Scaling
 from jorsl.refining.refine import refine

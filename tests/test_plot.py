@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jorsl
-from jorsl.files.predictions import write_predictions
+from jorsl.files.predictions import by_output, save_columns
 from tests.data import lag, levels, siso
 
 U, Y = siso(200)
@@ -52,6 +52,20 @@ def test_a_models_bode_plot_and_steady_state_are_the_plants_in_physical_units():
     np.testing.assert_allclose(rest, 0.2 * (level - 50) - 7, atol=0.01)
 
 
+def test_plots_use_the_sample_time_and_show_the_inputs():
+    model, trace = jorsl.identify(U, Y, lags=2, learner="linear", dt=0.5)
+    for figure in (jorsl.plot.trace(trace, u=U), jorsl.plot.report(jorsl.validate(model, U, Y))):
+        np.testing.assert_array_equal(figure.axes[0].lines[0].get_xdata(), 0.5 * np.arange(len(Y)))
+        np.testing.assert_array_equal(figure.axes[-1].lines[0].get_data(), [0.5 * np.arange(len(U)), U[:, 0]])
+        assert figure.axes[-1].get_xlabel() == "time, s"
+    jorsl.plot.model(model, axes=(axes := Figure().subplots(4)))
+    assert axes[0].lines[0].get_xdata()[-1] == 0.5 * 99 and axes[1].lines[0].get_xdata()[-1] == pytest.approx(
+        1, 0.01
+    )
+    with pytest.raises(ValueError, match="u has 5 rows but the trace has 200"):
+        jorsl.plot.trace(trace, u=U[:5])
+
+
 def text_of(markup):
     parser, pieces = HTMLParser(), []
     parser.handle_data = pieces.append
@@ -64,14 +78,14 @@ def test_a_name_stays_text_in_the_csv_the_plots_and_the_notebook_view(name, tmp_
     u, y = pd.Series(U[:, 0], name=name + " in"), pd.Series(Y[:, 0], name=name)
     model, trace = jorsl.identify(u, y, lags=2, learner="linear")
     report = jorsl.validate(model, u, y)
-    write_predictions(tmp_path / "out.csv", model.outputs, Y, trace)
+    save_columns(tmp_path / "out.csv", by_output(model.outputs, {"": Y, "_predicted": trace.prediction}))
     assert (
         next(csv.reader((tmp_path / "out.csv").read_text().splitlines()))[0]
         == ("'" if name[0] == "=" else "") + name
     )
     for one in (model, report, jorsl.linearize(model)):
         assert name + " in" in text_of(one._repr_html_())
-    for figure in (jorsl.plot.report(report), jorsl.plot.model(model)):
+    for figure in (jorsl.plot.report(report), jorsl.plot.model(model), jorsl.plot.trace(trace, u=u)):
         with matplotlib.rc_context({"svg.fonttype": "none"}):
             figure.savefig(image := io.StringIO(), format="svg")
         assert name + " in" in text_of(image.getvalue())

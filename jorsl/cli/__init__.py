@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jorsl.cli.arguments import parser
+from jorsl.cli.arguments import parse
 from jorsl.cli.output import say
 
 
@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A terminal that lacks a letter should not cost a result.
         if hasattr(channel, "reconfigure"):
             channel.reconfigure(errors="backslashreplace")
-    arguments = parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")

@@ -2,12 +2,15 @@
 
 import argparse
 import csv
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
 import jorsl
 from jorsl.cli import commands
+from jorsl.cli.identify import identify
+from jorsl.cli.simulate import simulate
 from jorsl.cli.stream import stream
 from jorsl.model.presets import PRESETS
 from jorsl.records.lags import Lags, as_lags
@@ -16,6 +19,12 @@ from jorsl.records.lags import Lags, as_lags
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jorsl: error: {message}; see '{self.prog} --help'\n")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    # argparse would take a value such as -9999,-999 for a flag.
+    joined = re.sub(r"(\0--(?:missing|rows|at))\0(?=-[\d.])", r"\1=", "".join(f"\0{word}" for word in words))
+    return parser().parse_args(joined.split("\0")[1:], argparse.Namespace(words=list(words)))
 
 
 def parser() -> argparse.ArgumentParser:
@@ -32,29 +41,36 @@ def parser() -> argparse.ArgumentParser:
         one.set_defaults(run=run)
         return one
 
-    identify = command(commands.identify, "jorsl identify log.csv --inputs Q1,Q2 --outputs T1,T2 --out run")
-    _add_record(identify, "by default, those named u… or y…, or as in the resumed model")
-    identify.add_argument(
+    learn = command(identify, "jorsl identify log.csv --inputs Q1,Q2 --outputs T1,T2 --out run")
+    _add_record(learn, "by default, those named u… or y…, or as in the resumed model")
+    learn.add_argument(
         "--lags",
         type=_lags,
         metavar="N|NA,NB,NK",
         help="3 uses three past samples of everything; 2,3,0 gives MATLAB's orders; 2,3/5,1 gives nb for each of "
         "two inputs (default: chosen from the data)",
     )
-    identify.add_argument(
+    learn.add_argument(
         "--feedthrough",
         action="store_true",
         help="let chosen lags use u[t] for y[t]; not for a log in which a controller computes u[t] from y[t]",
     )
-    identify.add_argument("--learner", choices=list(PRESETS), help="default: auto")
-    identify.add_argument("--seed", type=int, help="draws the initial weights (default: 0)")
-    identify.add_argument(
+    learn.add_argument("--learner", choices=list(PRESETS), help="default: auto")
+    learn.add_argument("--seed", type=int, help="draws the initial weights (default: 0)")
+    learn.add_argument(
         "--refine", action="store_true", help="then fit for free-run error, which can take minutes"
     )
-    identify.add_argument(
+    learn.add_argument(
+        "--holdout",
+        type=_share,
+        default=0.0,
+        metavar="SHARE",
+        help="keep this share of the rows back from the end, such as 0.3, and validate on it",
+    )
+    learn.add_argument(
         "--resume", type=Path, metavar="MODEL", help="carry on from this model, FILE being its next rows"
     )
-    identify.add_argument(
+    learn.add_argument(
         "--out",
         type=Path,
         required=True,
@@ -66,6 +82,16 @@ def parser() -> argparse.ArgumentParser:
     validate.add_argument("model", type=Path, metavar="MODEL", help="a model.npz")
     _add_record(validate, "by default, those that the model learned")
     validate.add_argument("--out", type=Path, metavar="DIR", help="a folder for validation.png")
+
+    run = command(simulate, "jorsl simulate run/model.npz plan.csv --out run")
+    run.add_argument("model", type=Path, metavar="MODEL", help="a model.npz")
+    _add_record(run, "by default, those that the model learned")
+    run.add_argument(
+        "--out",
+        type=Path,
+        metavar="PATH",
+        help="a .csv file, or a folder for simulation.csv and simulation.png (default: standard output)",
+    )
 
     show = command(commands.show, "jorsl show run/model.npz --out run")
     show.add_argument("model", type=Path, metavar="MODEL", help="a model.npz")
@@ -103,9 +129,50 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_record(command: argparse.ArgumentParser, default: str) -> None:
     command.add_argument(
-        "file", type=Path, metavar="FILE", help="a CSV, TSV, whitespace, .xlsx, .mat, .npy or .npz file"
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="text, .xlsx, .mat, .npy, .npz, Parquet or HDF5, compressed or not",
     )
+    command.add_argument("more", type=Path, nargs="*", default=[], metavar="FILE", help="further experiments")
     group = _add_columns(command, "reading FILE", default)
+    group.add_argument(
+        "--time",
+        type=_columns,
+        metavar="T",
+        help="the clock's column, or a date's and a time's, or none (default: found)",
+    )
+    group.add_argument(
+        "--dt",
+        type=float,
+        metavar="SECONDS",
+        help="put the rows on an even grid: inputs are held, and outputs averaged",
+    )
+    group.add_argument(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02 is the first of February, where the dates do not tell",
+    )
+    group.add_argument(
+        "--missing",
+        type=_cells,
+        action="extend",
+        metavar="A,B",
+        help="codes and words that mean no value, such as -9999,OVER",
+    )
+    group.add_argument(
+        "--header",
+        type=_line,
+        default="auto",
+        metavar="LINE",
+        help="the line of the names, from 1, or none (default: found)",
+    )
+    group.add_argument(
+        "--rows",
+        type=_stretch,
+        metavar="A:B",
+        help="take only these rows, as a Python slice does: 100:400, 100: or -500:",
+    )
     group.add_argument("--sheet", help="the sheet of a workbook, by name or number")
 
 
@@ -123,9 +190,29 @@ def _add_columns(command: argparse.ArgumentParser, title: str, default: str) -> 
 
 
 def _columns(text: str) -> list[str]:
-    if text.strip().lower() in ("", "none"):
-        return []
-    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
+    return [] if text.strip().lower() == "none" else _cells(text)
+
+
+def _cells(text: str) -> list[str]:
+    return [cell.strip() for cell in next(csv.reader([text.strip()], skipinitialspace=True))]
+
+
+def _line(text: str) -> int | str:
+    if text.lower() not in ("none", "auto") and not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"expected a line's number from 1, or none, got {text!r}")
+    return int(text) if text.isdecimal() else text.lower()
+
+
+def _stretch(text: str) -> slice:
+    if not (match := re.fullmatch(r"(-?\d+)?:(-?\d+)?", text)):
+        raise argparse.ArgumentTypeError(f"expected A:B, such as 100:400 or 100:, got {text!r}")
+    return slice(*(None if end is None else int(end) for end in match.groups()))
+
+
+def _share(text: str) -> float:
+    if not re.fullmatch(r"0?\.\d+|0", text):
+        raise argparse.ArgumentTypeError(f"expected a share between 0 and 1, such as 0.3, got {text!r}")
+    return float(text)
 
 
 def _numbers(text: str) -> list[float]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jorsl.files.lines import Line
+from jorsl.reading.lines import Line
 from jorsl.records.columns import Names
 from jorsl.records.scaling import Scaling
 

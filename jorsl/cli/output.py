@@ -2,13 +2,18 @@
 
 import json
 import math
+import re
 import sys
+from pathlib import Path
 from typing import Any
 
 from jorsl.display.tables import printable
+from jorsl.files.atomic import replacing
 
 
 def say(message: str) -> None:
+    """The library's advice to give `dt=60` becomes the flag."""
+    message = re.sub(r"\bgive (dt|missing)=", r"give --\1=", message)
     print(f"jorsl: {printable(message)}", file=sys.stderr, flush=True)
 
 
@@ -23,3 +28,15 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def check_folder(folder: Path | None) -> None:
+    """Fails before the work rather than after it."""
+    existing = folder and next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if existing and not existing.is_dir():
+        raise ValueError(f"--out must be a folder, but {existing} is a file")
+
+
+def save_figure(path: Path, figure: Any) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=130)

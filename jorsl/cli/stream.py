@@ -10,11 +10,11 @@ from jaxtyping import Float
 from jorsl.cli.first_rows import FirstRows
 from jorsl.cli.output import print_json
 from jorsl.cli.pipe import numbered_lines, stop_requests
-from jorsl.files.lines import LineReader
 from jorsl.files.models import checkpoint, load
 from jorsl.model.identify import PlantTrace, update
 from jorsl.model.model import Model
 from jorsl.online.learner import Status
+from jorsl.reading.lines import LineReader
 
 
 def stream(arguments: Namespace) -> None:
@@ -28,7 +28,7 @@ def stream(arguments: Namespace) -> None:
     if not arguments.every >= 0:
         raise ValueError(f"--every must be 0 or more seconds, got {arguments.every}")
     # Each message names its line, so Python would remember them all to show none twice.
-    warnings.filterwarnings("always", module="jorsl.files.lines")
+    warnings.filterwarnings("always", module="jorsl.reading.lines")
     with stop_requests() as stop:
         model = saved = start = load(arguments.model)
         chosen = arguments.inputs, arguments.outputs

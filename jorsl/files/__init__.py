@@ -1,1 +1,1 @@
-"""Reading records, and saving and loading models."""
+"""Saving models and predictions."""

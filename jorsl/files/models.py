@@ -22,6 +22,7 @@ from jorsl.model.untrained import CHOSEN
 from jorsl.online.learner import Learner
 from jorsl.records.lags import Lags, regressors_of
 from jorsl.records.limits import MAX_CHANNELS, MAX_HEADER_BYTES, MAX_STATE_BYTES, check_limit
+from jorsl.records.sampling import checked_dt
 from jorsl.records.scaling import Scaling, check_scaling
 
 FORMAT, VERSION = "jorsl-model", 3
@@ -90,6 +91,7 @@ def _write(file: BinaryIO, model: Model) -> None:
         "version": VERSION,
         "inputs": model.inputs,
         "outputs": model.outputs,
+        "dt": model.dt,
         "lags": dataclasses.asdict(model.lags),
         "scaling": dataclasses.asdict(model.scaling),
         "recipe": model.recipe and model.recipe.to_json(),
@@ -161,8 +163,10 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
     notes = tuple(map(str, header["notes"]))
     simulator = simulators.from_parts(header["simulator"], archive, len(inputs), len(outputs))
     shortest = None if header["shortest_delay"] is None else int(bool(header["shortest_delay"]))
-    samples = int(header["samples"])
-    return Model(inputs, outputs, lags, scaling, recipe, samples, notes, engine, packed, simulator, shortest)
+    samples, dt = int(header["samples"]), checked_dt(header["dt"])
+    return Model(
+        inputs, outputs, lags, scaling, recipe, samples, notes, engine, packed, simulator, shortest, dt
+    )
 
 
 def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
@@ -178,7 +182,7 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
         shortest = 1 if CHOSEN in header["notes"] else None
         header |= {"version": 2, "screened": False, "shortest_delay": shortest, "simulator": None}
     if header["version"] == 2:
-        header |= {"version": 3, "simulator": simulators.from_version_2(header["simulator"])}
+        header |= {"version": 3, "dt": None, "simulator": simulators.from_version_2(header["simulator"])}
     if header["version"] != VERSION:
         raise ValueError(
             f"the file has format version {header['version']} but this jorsl reads up to version {VERSION}; "

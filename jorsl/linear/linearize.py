@@ -53,7 +53,7 @@ def linearize(model: Model, u: Any = None, order: int | None = None) -> Linear:
     )
     u0 = centre[0] + spread[0] * model.state.last[: len(model.inputs)] if u is None else _constant(model, u)
     warn_if_far(model, u0[None])
-    slowest, dt = operating_point.slowest_of(model), 1.0
+    slowest, dt = operating_point.slowest_of(model), model.dt or 1.0
     with float64():
         point, is_steady = _steady(operating_point.at_stream(model, (u0 - centre[0]) / spread[0]), slowest)
         y0, whole = centre[1] + spread[1] * point.y(), operating_point.jacobian(point)[0]

@@ -11,6 +11,7 @@ from jorsl.model.untrained import untrained
 from jorsl.online.learner import Learner
 from jorsl.records.experiments import Records, as_records
 from jorsl.records.lags import Lags
+from jorsl.records.sampling import checked_dt, warn_if_unlike
 from jorsl.records.scaling import Scaling
 from jorsl.records.signals import Signals
 
@@ -19,7 +20,7 @@ class PlantTrace(NamedTuple):
     """What happened at each row of a record, in physical units. NaN stands where the lags were not yet there."""
 
     prediction: Float[np.ndarray, "rows outputs"]
-    """Made before y[t] was seen. It carries the outputs' `names`."""
+    """Made before y[t] was seen. It carries the outputs' `names`, and the sample time `dt`."""
     error: Float[np.ndarray, "rows outputs"]
     rate: Float[np.ndarray, " rows"]
     forgetting: Float[np.ndarray, " rows"]
@@ -38,6 +39,7 @@ def identify(
     scaling: Scaling | None = None,
     seed: int = 0,
     feedthrough: bool = False,
+    dt: float | None = None,
 ) -> tuple[Model, Any]:
     """Learns a plant one row at a time, and returns the `Model` and the `PlantTrace` of its predictions.
 
@@ -51,6 +53,7 @@ def identify(
         scaling: By default `Scaling.fit(u, y)`, the only look-ahead when `lags` are stated.
         seed: Draws the initial weights.
         feedthrough: Lets chosen lags use u[t] for y[t]. Leave it off in closed loop, where u[t] is computed from y[t].
+        dt: The sample time in seconds. By default it is that of `read`'s arrays or of a pandas time index, if any.
 
     >>> import jax, jorsl
     >>> u, y = jorsl.plants.sha_bajic(jax.random.key(0), steps=2000)
@@ -58,7 +61,9 @@ def identify(
     >>> print(f"{np.mean(trace.error[-1000:] ** 2):.3f}")
     0.001
     """
-    records = as_records(u, y)
+    records, dt = as_records(u, y), checked_dt(dt)
+    warn_if_unlike(records.dt, dt, "dt", 2)
+    records = records._replace(dt=dt or records.dt)
     return _learn(untrained(records, lags, learner, scaling, seed, feedthrough), records, afresh=True)
 
 
@@ -73,7 +78,9 @@ def update(model: Model, u: Any, y: Any) -> tuple[Model, Any]:
 
 def records_for(model: Model, u: Any, y: Any) -> Records:
     check_model(model)
-    return as_records(u, y, model.inputs, model.outputs)
+    records = as_records(u, y, model.inputs, model.outputs)
+    warn_if_unlike(records.dt, model.dt, "the model's", 3)
+    return records
 
 
 def check_model(model: Any) -> None:
@@ -95,11 +102,8 @@ def _learn(model: Model, records: Records, afresh: bool) -> tuple[Model, Any]:
             rows[:, len(model.inputs) :] - prediction,
             model.scaling.unscaled(result.std, centred=False),
         )
-        traces.append(
-            PlantTrace(
-                Signals(prediction, model.outputs), error, result.rate, result.forgetting, result.status, std
-            )
-        )
+        named = Signals(prediction, model.outputs, model.dt)
+        traces.append(PlantTrace(named, error, result.rate, result.forgetting, result.status, std))
     samples = model.samples + sum(map(len, records.experiments))
     return dataclasses.replace(
         model, packed=packed, simulator=simulator, samples=samples

@@ -36,6 +36,8 @@ class Model:
     simulator: Simulator
     shortest_delay: int | None
     """The least nk that jorsl may choose, or None if the user stated the lags."""
+    dt: float | None
+    """The sample time in seconds, if it is known."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -72,6 +74,7 @@ class Model:
         return [
             ("inputs", ", ".join(self.inputs) or "none"),
             ("outputs", ", ".join(self.outputs)),
+            *([("sample time", f"{self.dt:g} s")] if self.dt else []),
             ("lags", str(self.lags)),
             ("learner", _describe(self.recipe)),
             *[("free runs", f"a bank of simulators, from {stored:,} stored rows")] * (stored > 0),

@@ -85,6 +85,7 @@ def untrained(
         packed,
         Simulator.empty(structure, inputs, outputs),
         shortest,
+        records.dt,
     )
 
 

@@ -13,6 +13,7 @@ from jorsl.linear.linearize import linearize
 from jorsl.model.identify import check_model
 from jorsl.model.model import Model
 from jorsl.plot.style import BLUE, GREY, ORANGE, axes_grid, finished, literal, new_quarters
+from jorsl.plot.timeline import Timeline
 from jorsl.prediction.runs import simulate_rows
 
 TITLES = ("Step response", "Bode plot: gain", "Steady state", "Bode plot: phase")
@@ -36,14 +37,17 @@ def model(model: Model, *, steps: int | None = 100, axes: Any = None) -> Figure:
         raise ValueError(f"steps must be a whole number from 1, or None to choose it, got {steps!r}")
     figure, (step, *others) = _grids(axes, len(model.outputs), len(model.inputs))
     systems = _systems(model) if others or steps is None else {}
-    _steps(step, model, steps or int(np.clip(_settling_rows(systems), 10, 5000)))
-    finished(figure, step, [literal(f"samples after a step in {name}") for name in model.inputs])
+    timeline = Timeline.even(steps or int(np.clip(_settling_rows(systems), 10, 5000)), model.dt)
+    _steps(step, model, timeline)
+    labels = [literal(f"time after a step in {name}, {timeline.unit or 'samples'}") for name in model.inputs]
+    finished(figure, step, labels)
     if others:
         gain, steady, phase = others
         _bode(gain, phase, model, systems)
         _steady_states(steady, model, systems.get(CENTRE))
+        unit = "Hz" if model.dt else "cycles per sample"
         for grid in (gain, phase):
-            finished(figure, grid, [literal(f"cycles per sample of {name}") for name in model.inputs])
+            finished(figure, grid, [literal(f"frequency of {name}, {unit}") for name in model.inputs])
         finished(figure, steady, map(literal, model.inputs))
     return figure
 
@@ -55,7 +59,7 @@ def _grids(axes: Any, outputs: int, inputs: int) -> tuple[Figure, list[np.ndarra
             figure.suptitle(f"the first {MOST_CHANNELS} channels")
         return figure, grids
     count = len(TITLES) if np.size(axes) == len(TITLES) * outputs * inputs else 1
-    figure, grid = axes_grid(axes, count * outputs, inputs)
+    figure, grid, _ = axes_grid(axes, count * outputs, [1] * inputs)
     return figure, np.split(grid, count)
 
 
@@ -77,7 +81,8 @@ def _settling_rows(systems: dict[str, Linear]) -> float:
     return max(filter(np.isfinite, rows), default=100)
 
 
-def _steps(grid: np.ndarray, model: Model, steps: int) -> None:
+def _steps(grid: np.ndarray, model: Model, timeline: Timeline) -> None:
+    steps = len(timeline.t)
     centre, spread, start = np.array(model.scaling.centre), np.array(model.scaling.spread), model.warm_up
 
     def response(source: int, size: float) -> np.ndarray:
@@ -91,8 +96,8 @@ def _steps(grid: np.ndarray, model: Model, steps: int) -> None:
         for sign, colour in ((1, BLUE), (-1, ORANGE)):
             change = response(source, sign * spread[source]) - calm
             for k, ax in enumerate(column):
-                ax.plot(change[:, k], color=colour, label=f"step of {sign * spread[source]:+.3g}")
-    _name_rows(grid, model, "change in {}")
+                ax.plot(timeline.t, change[:, k], color=colour, label=f"step of {sign * spread[source]:+.3g}")
+    _name_rows(grid, model, "change in\n{}")
 
 
 def _bode(gains: Any, phases: Any, model: Model, systems: dict[str, Linear]) -> None:
@@ -118,8 +123,12 @@ def _bode(gains: Any, phases: Any, model: Model, systems: dict[str, Linear]) -> 
     for ax in (*gains.flat, *phases.flat):
         if not ax.lines:
             _say(ax, "no response" if systems else "no linear system")
-    _name_rows(gains, model, "{} per unit of input")
-    _name_rows(phases, model, "{}, degrees")
+    for ax in gains.flat:
+        # Within one decade, matplotlib would label each minor tick as a power.
+        if ax.lines and ax.get_ylim()[1] < 20 * ax.get_ylim()[0]:
+            ax.set_ylim(np.sqrt(np.prod(ax.get_ylim())) * np.array([20**-0.5, 20**0.5]))
+    _name_rows(gains, model, "{}\nper unit of input")
+    _name_rows(phases, model, "{}\ndegrees")
 
 
 def _steady_states(grid: np.ndarray, model: Model, linear: Linear | None) -> None:
@@ -140,7 +149,7 @@ def _steady_states(grid: np.ndarray, model: Model, linear: Linear | None) -> Non
 
 def _name_rows(grid: np.ndarray, model: Model, pattern: str) -> None:
     for ax, name in zip(grid[:, 0], model.outputs, strict=False):
-        ax.set_ylabel(literal(pattern.format(name)))
+        ax.set_ylabel(pattern.format(literal(name)))
 
 
 def _say(ax: Any, text: str) -> None:

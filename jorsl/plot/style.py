@@ -19,9 +19,9 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#56B4E9",
     "#555555",
 )
-MOST_OUTPUTS = 12
+LETTERS_PER_INCH = 19
+MOST_OUTPUTS, MOST_INPUTS = 12, 8
 """A figure of our own shows the first so many channels; more need the caller's axes."""
-MOST_POINTS = 4000
 
 
 class _Figure(Figure):
@@ -64,57 +64,40 @@ def legend_above(ax: Any, columns: int = 4) -> None:
 
 
 def axes_grid(
-    axes: Any, rows: int, columns: int, widths: tuple[int, ...] | None = None
-) -> tuple[Figure, np.ndarray]:
+    axes: Any, outputs: int, widths: Sequence[int], inputs: int = 0
+) -> tuple[Figure, np.ndarray, int]:
+    """A row for each output and then one for each input; and how many are the outputs'."""
     if axes is None:
-        shown = min(rows, MOST_OUTPUTS), min(columns, MOST_OUTPUTS)
-        figure, grid = new_figure(*shown, (max(11, 3 * shown[1]), 0.8 + 2.2 * shown[0]), width_ratios=widths)
-        if shown != (rows, columns):
-            figure.suptitle(f"the first {MOST_OUTPUTS} channels")
-        return figure, grid
-    grid = np.asarray(axes, object)
-    if grid.size != rows * columns:
+        shown = min(outputs, MOST_OUTPUTS), min(inputs, MOST_INPUTS)
+        heights = [2.2] * shown[0] + [1.1] * shown[1]
+        size = 11, 0.8 + sum(heights) + 0.2 * shown[1]
+        figure, grid = new_figure(len(heights), len(widths), size, width_ratios=widths, height_ratios=heights)
+        if shown != (outputs, inputs):
+            figure.suptitle(f"the first {shown[0]} outputs" + f" and {shown[1]} inputs" * bool(inputs))
+        return figure, grid, shown[0]
+    grid, shape = np.asarray(axes, object), (outputs + inputs, len(widths))
+    if grid.size != np.prod(shape):
         raise ValueError(
-            f"this plot needs {rows} × {columns} axes, got {grid.size}; use plt.subplots({rows}, {columns})"
+            f"this plot needs {shape[0]} × {shape[1]} axes, got {grid.size}; use plt.subplots{shape}"
         )
-    return grid.flat[0].figure, grid.reshape(rows, columns)
+    return grid.flat[0].figure, grid.reshape(shape), outputs
 
 
 def finished(figure: Figure, grid: np.ndarray, labels: Any) -> Figure:
-    for top, bottom, label in zip(grid[0], grid[-1], labels, strict=False):
-        if top.get_legend_handles_labels()[0]:
-            legend_above(top)
-        bottom.set_xlabel(label)
+    for column, label in zip(grid.T, labels, strict=False):
+        if column[0].get_legend_handles_labels()[0]:
+            # A legend that is wider than its axes would squeeze them.
+            sizes = [len(text) + 6 for text in column[0].get_legend_handles_labels()[1]]
+            room = LETTERS_PER_INCH * inches(column[0])
+            count = len(sizes) if sum(sizes) < room else max(int(room / max(sizes)), 1 + len(sizes) // 6)
+            legend_above(column[0], count)
+        next(ax for ax in column[::-1] if ax.axes).set_xlabel(label)
     return figure
 
 
-def against(
-    ax: Any, measured: np.ndarray, modelled: np.ndarray, name: str, label: str, std: np.ndarray | None = None
-) -> None:
-    seen, low, high = measured[np.isfinite(measured)], -np.inf, np.inf
-    if seen.size and (width := np.ptp(seen)):
-        # A run that diverges leaves the picture instead of flattening it.
-        low, high = seen.min() - width, seen.max() + width
-        modelled = np.where((modelled < low) | (modelled > high), np.nan, modelled)
-    ax.plot(*thinned(measured), color="0.7", linewidth=2, label="measured")
-    ax.plot(*thinned(modelled), color=BLUE, linewidth=0.8, label=label)
-    if std is not None:
-        band(ax, *(np.clip(modelled + side * std, low, high) for side in (-1.96, 1.96)))
-    ax.set_ylabel(literal(name))
-
-
-def band(ax: Any, lower: np.ndarray, upper: np.ndarray) -> None:
-    (t, lower), (_, upper) = thinned(lower), thinned(upper)
-    ax.fill_between(t, lower, upper, color=BLUE, alpha=0.25, linewidth=0, zorder=3, label="95 % band")
-
-
-def thinned(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Times and values; of a long signal, each stretch's lowest and highest, which look the same."""
-    if len(values) <= MOST_POINTS:
-        return np.arange(len(values)), values
-    starts = np.linspace(0, len(values), MOST_POINTS // 2, endpoint=False).astype(int)
-    extremes = np.column_stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
-    return np.repeat(starts, 2), extremes.ravel()
+def inches(ax: Any) -> float:
+    """Its width, before the figure is laid out."""
+    return ax.bbox.width / ax.figure.dpi
 
 
 def literal(name: str) -> str:

@@ -83,7 +83,7 @@ def _std(model: Model, variance: Rows, rows: Rows, y_hat: Rows, run: Callable[[R
         mirrored = run(np.hstack([np.clip(u - 2 * beyond, low, high), rows[:, inputs:]]))
         variance = variance * (1 + excess) + ((y_hat - mirrored) / (4 * spread[inputs:])) ** 2
     std = np.sqrt(np.nan_to_num(variance, nan=np.inf, posinf=np.inf)) * spread[inputs:]
-    return Signals(np.where(np.isnan(y_hat), np.nan, std), model.outputs)
+    return Signals(np.where(np.isnan(y_hat), np.nan, std), model.outputs, model.dt)
 
 
 def _rows_since_measured(y: Rows, horizon: int) -> Int[np.ndarray, "rows outputs"]:

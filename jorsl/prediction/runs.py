@@ -19,7 +19,13 @@ def predict_rows(model: Model, rows: Rows, horizon: int) -> Signals:
         predicted[:first] = run_predictor(model, scaled[:first], horizon)
     else:
         predicted = run_predictor(model, scaled, horizon)
-    return Signals(model.scaling.unscaled(predicted), model.outputs)
+    return Signals(model.scaling.unscaled(predicted), model.outputs, model.dt)
+
+
+def rows_to_start(model: Model, rows: int) -> int:
+    """How many outputs a free run is given, of a record that has them all."""
+    fewest = fewest_given(bank) if (bank := model.simulator.bank()) else 0
+    return max(model.warm_up, min(fewest, rows // 2))
 
 
 def simulate_rows(model: Model, rows: Rows, given: int) -> Signals:
@@ -32,9 +38,11 @@ def simulate_rows(model: Model, rows: Rows, given: int) -> Signals:
         free = run_from_rest(model, scaled, given)
     simulated, start = model.scaling.unscaled(free), rows[:given, inputs:]
     simulated[:given] = np.where(np.isfinite(start), start, simulated[:given])
-    return Signals(simulated, model.outputs)
+    return Signals(simulated, model.outputs, model.dt)
 
 
 def forecast_rows(model: Model, rows: Rows) -> Signals:
     """A free run from where the stream stands, over rows whose outputs are NaN."""
-    return Signals(model.scaling.unscaled(run_from_stream(model, model.scaling.scaled(rows))), model.outputs)
+    return Signals(
+        model.scaling.unscaled(run_from_stream(model, model.scaling.scaled(rows))), model.outputs, model.dt
+    )

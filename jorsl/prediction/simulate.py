@@ -12,6 +12,7 @@ from jorsl.prediction.runs import forecast_rows, predict_rows, simulate_rows
 from jorsl.records.alignment import check_alignment
 from jorsl.records.columns import Columns, Rows, as_columns, as_inputs
 from jorsl.records.experiments import as_pairs, check_length
+from jorsl.records.sampling import warn_if_unlike
 from jorsl.simulators.bank import MEMORY
 from jorsl.simulators.running import fewest_given
 
@@ -75,6 +76,7 @@ def forecast(model: Model, u: Any = None, *, steps: int | None = None, return_st
             f"the stream has {model.state.filled} of the {model.warm_up} rows that its lags need"
         )
     check_alignment(inputs := _future_inputs(model, u, steps))
+    warn_if_unlike(inputs.dt, model.dt, "the model's", 2)
     warn_if_far(model, inputs.values)
     run = forecast_rows(model, rows := _without_outputs(model, inputs.values))
     return (run, forecast_std(model, rows, run)) if return_std else run
@@ -86,6 +88,7 @@ def _rows_to_simulate(model: Model, u: Any, y: Any, steps: int | None, where: st
         as_columns(y, "y", model.outputs, model.inputs, where),
     )
     check_alignment(inputs, given, where)
+    warn_if_unlike(inputs.dt or given.dt, model.dt, "the model's", 3)
     rows, start = _without_outputs(model, inputs.values), given.values
     if not len(start) and model.warm_up:
         raise ValueError(f"y{where} has no rows; give at least the first output, from which the run starts")

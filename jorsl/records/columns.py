@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jorsl.records.limits import MAX_CHANNELS, check_limit
+from jorsl.records.sampling import sample_time_of
 
 Names = tuple[str, ...]
 Rows = Float[np.ndarray, "rows channels"]
@@ -17,6 +18,7 @@ class Columns(NamedTuple):
     names: Names
     labels: Any = None
     """The pandas index of the rows, if they had one."""
+    dt: float | None = None
 
 
 def as_inputs(u: Any, expected: Names | None, rows: int, outputs: Names | None, where: str = "") -> Columns:
@@ -36,7 +38,7 @@ def as_columns(
     `side` is "u" or "y", and `others` are the names of the other side, which `data` must not have instead.
     """
     is_row = _is_one_row(data, expected, others)
-    names = _names_of(data, is_row)
+    names, dt = _names_of(data, is_row), None if is_row else sample_time_of(data)
     if names and expected and names != expected:
         if set(expected) <= set(names):
             data, names = _take(data, [names.index(name) for name in expected]), expected
@@ -55,7 +57,7 @@ def as_columns(
     if values.ndim < 2:
         values = values.reshape(1, -1) if is_row else values.reshape(-1, 1)
     labels = data.index if hasattr(data, "iloc") and not is_row else None
-    return Columns(values, _checked_names(names, values.shape[1], expected, side, where), labels)
+    return Columns(values, _checked_names(names, values.shape[1], expected, side, where), labels, dt)
 
 
 def _is_one_row(data: Any, expected: Names | None, others: Names | None) -> bool:

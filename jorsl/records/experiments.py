@@ -8,6 +8,7 @@ import numpy as np
 
 from jorsl.records.alignment import check_alignment
 from jorsl.records.columns import Names, Rows, as_columns, as_inputs
+from jorsl.records.sampling import warn_if_uneven, warn_if_unlike
 
 AMBIGUOUS_LENGTH = 5
 """From this length on, a list of equal vectors is as likely to hold short experiments as rows."""
@@ -20,6 +21,8 @@ class Records(NamedTuple):
     inputs: Names
     outputs: Names
     is_list: bool
+    dt: float | None
+    """The first sample time that any of them has."""
 
     def like_given(self, results: list[Any]) -> Any:
         """One result for each experiment: a list of them if a list was given."""
@@ -31,7 +34,7 @@ def as_records(u: Any, y: Any, inputs: Names | None = None, outputs: Names | Non
     if y is None:
         raise ValueError("y is None; a time series is given as y, with u=None")
     pairs, is_list = as_pairs(u, y, outputs)
-    experiments, is_new = [], outputs is None
+    experiments, is_new, dt = [], outputs is None, None
     for where, one_u, one_y in pairs:
         y_side = as_columns(one_y, "y", outputs, inputs, where)
         u_side = as_inputs(one_u, inputs, len(y_side.values), outputs, where)
@@ -43,6 +46,10 @@ def as_records(u: Any, y: Any, inputs: Names | None = None, outputs: Names | Non
         if not y_side.names:
             raise ValueError("y has no columns; give at least one output")
         check_alignment(u_side, y_side, where)
+        if is_new:
+            warn_if_uneven(u_side.labels if y_side.labels is None else y_side.labels, 3)
+        for own in (y_side.dt, u_side.dt):
+            warn_if_unlike(own, dt := dt or own, "that of the rest", 3)
         inputs, outputs = u_side.names, y_side.names
         experiments.append(np.concatenate([u_side.values, y_side.values], axis=1))
     assert inputs is not None and outputs is not None
@@ -51,7 +58,7 @@ def as_records(u: Any, y: Any, inputs: Names | None = None, outputs: Names | Non
             f"u has {', '.join(inputs)} and y has {', '.join(outputs)}, so they may be swapped: the inputs come first",
             stacklevel=3,
         )
-    return Records(experiments, inputs, outputs, is_list)
+    return Records(experiments, inputs, outputs, is_list, dt)
 
 
 def check_length(records: Records, needed: int, purpose: str) -> None:

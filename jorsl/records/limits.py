@@ -9,6 +9,10 @@ MAX_REGRESSORS = 5_000
 MAX_STATE_BYTES = 2**30
 """A model's numbers, in memory or unpacked from a file."""
 MAX_HEADER_BYTES = 2**24
+MAX_UNPACKED_BYTES = 2**30
+"""Of a compressed log."""
+MAX_GRID_VALUES = 50_000_000
+"""Rows times channels, after a log is put on an even grid, unless it had as many before."""
 
 
 def check_limit(what: str, size: int, limit: int, remedy: str) -> None:

@@ -58,6 +58,9 @@ class Report:
     findings: tuple[str, ...]
     std: dict[str, Float[np.ndarray, " rows"]] = dataclasses.field(default_factory=dict)
     """Of each output's free run."""
+    inputs: dict[str, Float[np.ndarray, " rows"]] = dataclasses.field(default_factory=dict)
+    dt: float | None = None
+    """The sample time in seconds, if it is known."""
 
     def __getitem__(self, name: str) -> OutputReport:
         if name not in self.outputs:

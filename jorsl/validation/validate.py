@@ -14,12 +14,11 @@ from jorsl.model.simulator import Simulator
 from jorsl.networks import Layer, Weights, mlp
 from jorsl.online.learner import learner
 from jorsl.prediction.bands import simulate_std
-from jorsl.prediction.runs import predict_rows, simulate_rows
+from jorsl.prediction.runs import predict_rows, rows_to_start, simulate_rows
 from jorsl.records.columns import Rows
 from jorsl.records.experiments import check_length
 from jorsl.records.faults import without_wild
 from jorsl.records.gaps import last_values
-from jorsl.simulators.running import fewest_given
 from jorsl.validation.report import OutputReport, Report, Score
 from jorsl.validation.residuals import Column, autocorrelation, cross_correlation
 
@@ -44,8 +43,7 @@ def validate(model: Model, u: Any, y: Any) -> Report:
     rows, inputs = np.concatenate(experiments), len(model.inputs)
     linear, optimism = _linear_baseline(model, experiments)
 
-    fewest = fewest_given(bank) if (bank := model.simulator.bank()) else 0
-    start = lambda one: max(model.warm_up, min(fewest, len(one) // 2))
+    start = lambda one: rows_to_start(model, len(one))
 
     def judged(model: Model, one: Rows) -> tuple[Rows, ...]:
         run = simulate_rows(model, one, start(one))
@@ -87,7 +85,14 @@ def validate(model: Model, u: Any, y: Any) -> Report:
     findings = [f"{name}: {finding}" for name, output in outputs.items() for finding in _findings(output)]
     if wild := int(np.isfinite(np.concatenate(given)).sum() - np.isfinite(rows).sum()):
         findings.append(f"Wild values treated as missing: {wild}.")
-    return Report(outputs, tuple(findings), dict(zip(model.outputs, std.T, strict=True)))
+    by_name = lambda names, columns: dict(zip(names, columns.T, strict=True))
+    return Report(
+        outputs,
+        tuple(findings),
+        by_name(model.outputs, std),
+        by_name(model.inputs, rows[:, :inputs]),
+        records.dt or model.dt,
+    )
 
 
 def score(measured: Column, predicted: Column, rows: Bool[np.ndarray, " rows"], factor: float = 1.0) -> Score:

@@ -35,7 +35,7 @@ def rewritten(path, **changes):
 @given(cut=st.integers(3, 119), name=st.text(min_size=1).filter(lambda name: name != "u1"))
 def test_saving_midway_changes_no_bit(tmp_path_factory, cut, name):
     path = tmp_path_factory.mktemp("models") / "plant"
-    model, _ = jorsl.identify(U[:cut], pd.Series(Y[:cut, 0], name=name), lags=2)
+    model, _ = jorsl.identify(U[:cut], pd.Series(Y[:cut, 0], name=name), lags=2, dt=0.25)
     models.checkpoint(path, model)
     loaded = jorsl.load(path)
     assert (repr(loaded), loaded.outputs, loaded.recipe, loaded.scaling) == (
@@ -93,6 +93,7 @@ def test_an_old_file_opens_whole_and_carries_on_as_it_did(version, tmp_path):
         300,
         jorsl.Lags(2, 2),
     )
+    assert model.dt == (0.5 if version > 2 else None)
     trace = jorsl.update(model, expected[:, 0], expected[:, 1])[1]
     np.testing.assert_allclose(np.hstack([trace.prediction, trace.std]), expected[:, 2:], atol=1e-7)
     jorsl.save(tmp_path / "again.npz", model)
@@ -139,6 +140,7 @@ def test_a_file_that_is_cut_or_flipped_anywhere_is_refused_or_unharmed(saved):
         (lambda path: path.write_text("u,y\n1,2\n"), "not a jorsl model"),
         (lambda path: np.savez(path, weights=np.ones(3)), "not a jorsl model"),
         (lambda path: rewritten(path, header={"version": 99}), "version 99 .* newer jorsl"),
+        (lambda path: rewritten(path, header={"dt": -1}), "dt must be"),
         (lambda path: rewritten(path, header={"lags": None}), "damaged"),
         (lambda path: rewritten(path, header={"lags": {"na": 10**9, "nb": 1}}), "above the limit"),
         (lambda path: rewritten(path, **{"state/past": np.zeros((9, 9))}), "'state/past' is float64"),

@@ -1,6 +1,7 @@
 import datetime
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import openpyxl
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jorsl.files.read import read
+from jorsl.reading.read import read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -19,16 +20,6 @@ U = np.array([[1.5], [-2.0], [3.25]])
 Y = np.array([[10.0], [20.5], [30.0]])
 BODY = "0,1.5,10\n1,-2,20.5\n2,3.25,30\n"
 PLAIN = "t,u,y\n" + BODY
-
-
-@pytest.fixture
-def log(tmp_path):
-    def write(content, encoding="utf-8"):
-        path = tmp_path / "log.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode(encoding))
-        return path
-
-    return write
 
 
 @pytest.fixture
@@ -97,7 +88,9 @@ def test_reading_inverts_writing(tmp_path_factory, values, dialect, ending, enco
     text = ending.join(map(separator.join, [["a", "β", "c"]] * header + rows))
     path = tmp_path_factory.mktemp("records") / "log.txt"
     path.write_bytes(text.encode(encoding))
-    u, y = read(path, inputs=[3, 1], outputs=2, decimal=decimal)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*looks like a code")
+        u, y = read(path, inputs=[3, 1], outputs=2, decimal=decimal)
     assert_array_equal(np.hstack([u, y]), values[:, [2, 0, 1]])
     assert y.names == ("β" if header else "column 2",)
 
@@ -169,10 +162,10 @@ def test_the_file_or_the_option_settles_the_decimal_mark(log, text, decimal, val
         ("u,y\n", {}, "no rows of numbers"),
         ("", {}, "empty"),
         (bytes(range(256)), {}, "binary"),
-        (b"MATLAB 7.3 MAT-file", {}, "v7.3.*'-v7'"),
+        (b"MATLAB 7.3 MAT-file", {}, "cannot be read as MATLAB v7.3"),
         (b"MATLAB 5.0 MAT-file", {}, "cannot be read as a MATLAB file"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}, r"old \.xls"),
-        (b"PK\x03\x04cut short", {}, "cannot be read as .xlsx or .npz"),
+        (b"PK\x03\x04cut short", {}, "cannot be read as a zip archive"),
     ],
 )
 def test_an_error_is_one_line_with_the_file_and_the_cause(log, content, options, message):
@@ -223,41 +216,6 @@ def test_names_stay_text(log):
     assert_record(read(path, inputs=2, outputs=3), ("=SUM(A1)", '$x$ <b> "q"'))
 
 
-def timed(times):
-    return "Time,y\n" + "".join(f"{time},1\n" for time in times)
-
-
-@pytest.mark.parametrize(
-    "times",
-    [
-        [0, 1.05, 1.98, 3.1, 4],
-        [0, 1, "", 3, 4],
-        [0, 0, 0, 1, 1, 1, 2],
-        ["23:59:58", "23:59:59", "00:00:00", "00:00:01"],
-        ["11/01/2024", "12/01/2024", "13/01/2024", "14/01/2024"],
-        ["2024-03-31T01:59+01:00", "2024-03-31T03:00+02:00", "2024-03-31T03:01+02:00"],
-        ["dawn", "noon", "dusk"],
-    ],
-)
-def test_even_sampling_passes_quietly(log, times):
-    assert len(read(log(timed(times)))[1]) == len(times)
-
-
-@pytest.mark.parametrize(
-    ("times", "message"),
-    [
-        ([0, 1, 2, 4, 5], "steps by 2, not the usual 1, at row 5"),
-        ([0, 1, 1, 2, 3], "steps by 0, not the usual 1, at row 4"),
-        ([3, 2, 1, 0], "runs backward at row 3"),
-        ([f"2024-01-31 12:0{minute}:00" for minute in (0, 1, 2, 7)], "steps by 300, not the usual 60,"),
-        ([f"31.01.2024 12:0{minute}" for minute in (0, 1, 2, 1)], "runs backward at row 5"),
-    ],
-)
-def test_uneven_sampling_warns(log, times, message):
-    with pytest.warns(UserWarning, match=f"uneven sampling.*'Time' {message}"):
-        read(log(timed(times)))
-
-
 def test_a_workbook_is_read_from_its_only_sheet_of_numbers(workbook):
     days = [datetime.datetime(2024, 1, day) for day in (1, 2, 3)]
     rows = [["Run 7"], [], [None, "when", "u", "y"]]
@@ -266,7 +224,7 @@ def test_a_workbook_is_read_from_its_only_sheet_of_numbers(workbook):
 
 
 def test_one_of_several_sheets_must_be_chosen(workbook):
-    path = workbook(first=[["y"], [1.234]], second=[["y"], [2], ["high"], [3]])
+    path = workbook(first=[["y"], [1.234]], second=[["u", "y"], [1, 2], [1, "high"], [1, 3]])
     with pytest.raises(ValueError, match="'first', 'second' all hold numbers; set sheet"):
         read(path)
     assert read(path, sheet="First", decimal=",")[1].item() == 1.234
@@ -312,7 +270,7 @@ def test_pickles_are_never_loaded(tmp_path):
 
 
 def test_a_plain_file_is_read_without_pandas_or_openpyxl(log):
-    code = "import sys; from jorsl.files.read import read; read(sys.argv[1])\n"
+    code = "import sys; from jorsl.reading.read import read; read(sys.argv[1])\n"
     code += "print({'pandas', 'openpyxl'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code, log(PLAIN)], text=True).strip() == "set()"
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jorsl.files.cells import is_missing, is_number, parse_number
-from jorsl.files.columns import choose, column_number
-from jorsl.files.table import Table, place_name
-from jorsl.files.text import parse_line
+from jorsl.reading.cells import is_missing, is_number, parse_number
+from jorsl.reading.columns import choose
+from jorsl.reading.dialects import parse_line
+from jorsl.reading.names import column_number
+from jorsl.reading.table import Table, place_name
 from jorsl.records.columns import Names
 
 
@@ -115,7 +116,7 @@ class LineReader:
             raise ValueError(f"the rows have no header, and {error}") from None
 
     def _place(self, names: list[str], cells: list[str]) -> None:
-        u, y = choose(Table(names, lambda _: []), self._inputs, self._outputs)
+        u, y = choose(Table(names), self._inputs, self._outputs)
         self._places, self._width = u + y, max(_filled(cells), max(u + y) + 1)
 
 

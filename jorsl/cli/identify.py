@@ -1,0 +1,114 @@
+"""`jorsl identify`: from logs to a model."""
+
+import dataclasses
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import jorsl
+from jorsl.cli.logs import check_apart, logs_of
+from jorsl.cli.output import check_folder, print_json, save_figure, say
+from jorsl.display.tables import as_text, printable
+from jorsl.files.predictions import by_output, save_columns
+from jorsl.model.identify import PlantTrace, records_for
+from jorsl.model.model import Model
+from jorsl.model.untrained import untrained
+from jorsl.online.learner import Status
+from jorsl.records.columns import Rows
+from jorsl.records.experiments import as_records
+from jorsl.records.faults import without_wild
+from jorsl.records.gaps import last_values
+from jorsl.records.signals import Signals
+from jorsl.validation.unseen import UnseenRun, update_and_run_free
+from jorsl.validation.validate import score
+
+_HEADS = "output", "one-step RMSE", "last value's RMSE", "free-run RMSE", "free-run fit, %"
+
+
+def identify(arguments: Namespace) -> None:
+    """Learn a plant from log files.
+
+    Each row is predicted and then learned from. The one-step error of each output, after the first tenth of the
+    rows, is printed beside that of "y stays as it is". So is the error of a free run over the last rows, about
+    three tenths of the plant's activity, by the model as it stood before them.
+    """
+    names = ["model.npz", "predictions.csv", "report.png", *["validation.png"] * bool(arguments.holdout)]
+    check_apart(arguments, files := [arguments.out / name for name in names])
+    settings = _settings(arguments)
+    resumed = arguments.resume and jorsl.load(arguments.resume)
+    logs, held = logs_of(arguments, resumed).split(arguments.holdout)
+    check_folder(arguments.out)
+    records = records_for(resumed, *logs.signals) if resumed else as_records(*logs.signals)
+    start = resumed or untrained(records, **settings)
+    if arguments.holdout:
+        held = held._replace(each=[log for log in held.each if len(log.y) > start.warm_up] or held.each)
+        if (longest := max(len(log.y) for log in held.each)) < start.warm_up + 3:
+            raise ValueError(
+                f"--holdout keeps back {longest} rows but validating needs {start.warm_up + 3}; raise it"
+            )
+    model, trace, unseen = update_and_run_free(start, records.experiments)
+    from jorsl.plot import reports, traces
+
+    # What was learned is kept even if refining is interrupted.
+    jorsl.save(files[0], model)
+    u, y = np.hsplit(np.concatenate(records.experiments), [len(model.inputs)])
+    u, words = Signals(u, model.inputs), np.array([status.name.lower() for status in Status], object)
+    outputs = by_output(model.outputs, {"": y, "_predicted": trace.prediction, "_std": trace.std})
+    save_columns(files[1], [*outputs, ("status", words[trace.status]), *logs.columns(u)])
+    save_figure(files[2], traces.trace_and_run(logs.timeline(model.dt), u, trace, unseen))
+    if arguments.refine:
+        online, model = model, jorsl.refine(model, *logs.signals)
+        if model is online:
+            say("refining found no better free run, so the online model is kept")
+        jorsl.save(files[0], model)
+    report = jorsl.validate(model, *held.signals) if arguments.holdout else None
+    if report:
+        save_figure(files[3], reports.report_on(held.timeline(model.dt), report))
+
+    errors = _errors(model, records.experiments, trace, unseen)
+    counts = {status.name.lower(): int((trace.status == status).sum()) for status in Status}
+    if arguments.json:
+        about: dict[str, Any] = {
+            "inputs": model.inputs,
+            "outputs": errors,
+            "dt": model.dt,
+            "lags": dataclasses.asdict(model.lags),
+        }
+        about |= {"rows": len(y), "samples": model.samples, "free_run_from": unseen.start, "status": counts}
+        about |= {"notes": model.notes, "validation": report and report.to_dict()}
+        print_json(about | {"files": list(map(str, files))})
+        return
+    table = [[name, *(f"{value:.4g}" for value in error.values())] for name, error in errors.items()]
+    print(model, as_text([_HEADS, *table]), sep="\n\n", end="\n\n")
+    print(f"free run: the last {len(y) - unseen.start:,} rows, before they were learned")
+    if counts["ok"] < len(y):
+        print("rows:", ", ".join(f"{count:,} {word}" for word, count in counts.items() if count))
+    if report:
+        print(f"\non the {sum(len(log.y) for log in held.each):,} rows that were kept back:\n\n{report}\n")
+    print("wrote", printable(", ".join(map(str, files))))
+
+
+def _settings(arguments: Namespace) -> dict[str, Any]:
+    given = {
+        name: value for name in ("lags", "learner", "seed") if (value := getattr(arguments, name)) is not None
+    }
+    if arguments.feedthrough:
+        given["feedthrough"] = True
+    if arguments.resume and given:
+        raise ValueError(f"--{next(iter(given))} cannot be used with --resume, as the model keeps its own")
+    return given
+
+
+def _errors(
+    model: Model, experiments: list[Rows], trace: PlantTrace, unseen: UnseenRun
+) -> dict[str, dict[str, float]]:
+    outputs = without_wild([rows[:, len(model.inputs) :] for rows in experiments])
+    y, last = np.concatenate(outputs), np.concatenate([last_values(one) for one in outputs])
+    scored = np.isfinite(y + last + trace.prediction) & (np.arange(len(y)) >= len(y) // 10)[:, None]
+    rmse = lambda prediction, k: score(y[:, k], prediction[:, k], scored[:, k]).rmse
+    return {
+        name: {"rmse": rmse(trace.prediction, k), "last_value_rmse": rmse(last, k)}
+        | dict(zip(("free_run_rmse", "free_run_fit"), unseen.score(k), strict=True))
+        for k, name in enumerate(model.outputs)
+    }

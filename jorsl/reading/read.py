@@ -1,0 +1,122 @@
+"""Reading a record's inputs and outputs from a file."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import IO, Any, NamedTuple
+
+from jorsl.reading.channels import find_channels
+from jorsl.reading.clocks import Times
+from jorsl.reading.codes import mark_missing
+from jorsl.reading.columns import NoColumn
+from jorsl.reading.containers import name_of, opened
+from jorsl.reading.formats import table_of
+from jorsl.reading.options import Choice, Options, checked
+from jorsl.reading.table import Strays
+from jorsl.reading.timing import experiments_in
+from jorsl.records.signals import Signals
+
+
+class Log(NamedTuple):
+    """One experiment."""
+
+    u: Signals | None
+    y: Signals
+    times: Times | None
+
+    def at(self, rows: slice) -> "Log":
+        return Log(None if self.u is None else self.u[rows], self.y[rows], self.times and self.times.at(rows))
+
+
+def read(
+    path: str | os.PathLike[str] | IO[Any],
+    *,
+    inputs: Choice | None = None,
+    outputs: Choice | None = None,
+    time: Choice | bool | None = None,
+    dt: float | None = None,
+    missing: float | str | Iterable[float | str] | None = None,
+    header: int | str | None = "auto",
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> tuple[Any, Any]:
+    """Reads u and y from text, .xlsx, .mat, .npy, .npz, Parquet or HDF5, compressed or not.
+
+    Args:
+        path: The file, or an open one. Its format is known by its content.
+        inputs: Column names or numbers from 1, or `[]` for a time series. By default, those named like
+            u, u1 or uEst. In a table of tag, time and value, they are tags.
+        outputs: Likewise; by default, those named like y.
+        time: The clock's column, or a date's and a time's, or "none". By default it is found.
+        dt: Puts the record on an even grid of so many seconds. Inputs are held, and outputs are averaged over the
+            step that ends at each row, or are NaN. With no clock, it states the sample time.
+        missing: Codes and words that mean there was no value, such as -9999 or ["OVER", 0].
+        header: The line of the names, from 1, or None if there is none. By default it is found.
+        dayfirst: Whether 01/02 is the first of February, where the dates do not tell.
+        encoding: That of a text file. By default, what its byte-order mark says, else UTF-8 or cp1252.
+        decimal: "." or ",", for a file in which "1,234" could be read either way.
+        sheet: A name or a number from 1, for a workbook in which several sheets hold numbers.
+
+    Returns:
+        u and y as float64 arrays of shape (rows, channels), with their `names`, their sample time `dt` or None, and
+        NaN for missing values. u is None if there are no inputs. If the file holds several runs, each is a list.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        ValueError: If its content is malformed or ambiguous, or lacks a column.
+
+    Warns:
+        UserWarning: If lines are passed over, the sampling is uneven, or anything else is in doubt.
+    """
+    others = {"dayfirst": dayfirst, "encoding": encoding, "sheet": sheet}
+    options = checked(inputs, outputs, time, header, dt, missing, decimal, **others)
+    if options.outputs == ():
+        raise ValueError(
+            f"{name_of(path)}: expected at least one output; set outputs to names or to numbers from 1"
+        )
+    u, y, _ = map(list, zip(*read_logs(path, options), strict=True))
+    return (u[0], y[0]) if len(y) == 1 else (None if u[0] is None else u, y)
+
+
+def read_logs(path: Any, options: Options) -> list[Log]:
+    try:
+        with opened(path) as source:
+            table = table_of(source, options)
+            found = find_channels(table, options)
+        mark_missing(found, options.codes)
+        experiments = experiments_in(found, options.dt, table.dt)
+    except NoColumn as error:
+        raise NoColumn(f"{name_of(path)}: {error}", error.example) from None
+    except ValueError as error:
+        raise ValueError(f"{name_of(path)}: {error}") from None
+    has_clock = any(one.times for one in experiments)
+    for doubt in dict.fromkeys([*_passed_over(found.strays, has_clock), *found.doubts[:20]]):
+        warnings.warn(f"{name_of(path)}: {doubt}", stacklevel=3)
+    names, split = [one.name for one in found.runs[0]], found.inputs
+    return [
+        Log(
+            Signals(rows[:, :split], names[:split], dt) if split else None,
+            Signals(rows[:, split:], names[split:], dt),
+            times,
+        )
+        for rows, times, dt in experiments
+    ]
+
+
+def _passed_over(strays: Strays, has_clock: bool) -> Iterator[str]:
+    def some(lines: list[int], noun: str, what: str) -> str:
+        line, are_several = min(lines), len(lines) > 1
+        shown = f", {strays.texts[line]!r}" if line in strays.texts else ""
+        return f"{len(lines):,} {noun}{'s' * are_several} {what}: {'the first is ' * are_several}row {line}{shown}"
+
+    if strays.messages:
+        yield f"passed over {some(strays.messages, 'line', 'of text or cut short')}"
+    if strays.short:
+        yield f"the last cells are missing in {some(strays.short, 'row', 'that may be cut')}"
+    if strays.empty and not has_clock:
+        yield (
+            f"passed over {some(strays.empty, 'row', 'of empty cells')}. There is no clock to tell whether samples "
+            "are missing there; if they are, write NaN in those cells"
+        )
