@@ -26,9 +26,7 @@ def variance_at(model: Model, horizons: Int[np.ndarray, "rows outputs"]) -> Rows
         growth = np.where(unknown, _propagated(model), growth)
     variance = np.empty(horizons.shape)
     for k, own in enumerate(growth.T):
-        tried, gains = LADDER[np.isfinite(own)], np.diff(own[np.isfinite(own)].clip(TINY, HUGE), prepend=0)
-        # Few independent runs reach the longest horizons, so what the variance gains there counts up to twice.
-        rungs, logs = np.log(tried), np.log(np.cumsum(gains * (1 + (tried - 1) / tried[-1])))
+        rungs, logs = np.log(LADDER[np.isfinite(own)]), np.log(own[np.isfinite(own)].clip(TINY, HUGE))
         slope = (logs[-1] - logs[-3:][0]) / max(rungs[-1] - rungs[-3:][0], TINY)
         at = np.log(np.maximum(horizons[:, k], 1))
         beyond = min(slope, STEEPEST) * np.maximum(at - rungs[-1], 0)

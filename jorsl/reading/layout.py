@@ -22,7 +22,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 
-_LABEL = re.compile(r"[^\W\d]\D*")
+_SETTING = re.compile(r"(gain|offset|scale|span|range|zero|min(imum)?|max(imum)?):?", re.IGNORECASE)
 
 Kinds = dict[int, Kind]
 """Of the places that hold numbers or dates, which alone tell a header from data."""
@@ -71,7 +71,11 @@ def find_layout(
     width = usual if dialect.is_exact else max(kinds) + 1
 
     is_quoted = next(islice(lines(), below[chosen[0]] - 1, None)).count('"') == 2
-    aligned = lambda cells: _aligned(cells, sample, kinds, usual, is_quoted)
+    # A header may end in the empty name of an index.
+    unnamed = [written[line] for line, cells in raw if len(cells) == usual == len(written[line]) + 1 > 2]
+    aligned = lambda cells: (
+        ([*cells, ""], []) if cells in unnamed else _aligned(cells, sample, kinds, usual, is_quoted)
+    )
     search = _Search([aligned(cells)[0] for cells in head], kinds, texts, width, dialect.is_exact, options)
     index, start = search.header_and_start(options.header is None and not dialect.names)
     header, doubts = list(dialect.names) if index is None else written[below[index]], []
@@ -194,9 +198,9 @@ class _Search(NamedTuple):
         best = max(named, key=self._merit) if named and has_header else None
         later = [k for k in fitting if best is None or k > best]
         is_timed = self.kinds.get(0) == "date" or (best is not None and is_clock_name(head[best][0]))
-        # A word in the clock's place names a row of settings, such as each channel's gain.
-        is_setting = lambda cells: _are_units(cells) or (is_timed and bool(_LABEL.fullmatch(cells[0])))
-        return best, next((k for k in later if self._has_numbers(head[k]) and not is_setting(head[k])), first)
+        return best, next(
+            (k for k in later if self._has_numbers(head[k]) and not _is_setting(head[k], is_timed)), first
+        )
 
     def _valued(self, cells: list[str]) -> dict[int, str]:
         return {place: cells[place] for place in self.kinds if place < len(cells) and cells[place]}
@@ -233,6 +237,15 @@ class _Search(NamedTuple):
             not is_prose,
             index,
         )
+
+
+def _is_setting(cells: list[str], is_timed: bool) -> bool:
+    """Whether a row under the names gives each channel's gain or the like. Any word in the clock's place names one."""
+    return (
+        _are_units(cells)
+        or any(map(_SETTING.fullmatch, cells))
+        or (is_timed and not re.search(r"\d|^$", cells[0]))
+    )
 
 
 def _are_units(cells: list[str]) -> bool:

@@ -108,10 +108,10 @@ class Judge:
         if cells == layout.header:
             return "header"
         kinds = {place: layout.kind(cell) for place, cell in enumerate(cells) if cell}
-        first, valued = min(kinds), [kind for place, kind in kinds.items() if place in layout.kinds]
-        is_text = layout.table.kinds.get(first) == "text"
-        if _STATISTIC.fullmatch(cells[first]) and not (is_text and cells[first] in self._labels):
-            return "labelled" if is_text else "statistic"
+        valued = [kind for place, kind in kinds.items() if place in layout.kinds]
+        is_text = layout.table.kinds.get(min(kinds)) == "text"
+        if (named := self._statistic_in(cells)) is not None:
+            return "statistic" if named == min(kinds) and not is_text else "labelled"
         is_whole = len(cells) <= self._width and one.count >= self._usual
         if "number" not in kinds.values() and len(set(cells) & set(layout.header) - {""}) > len(kinds) / 2:
             raise ValueError(f"row {one.line} is another header, with other columns; split the file there")
@@ -125,10 +125,18 @@ class Judge:
             return "message"
         return "short" if one.count < self._usual and one.count <= max(self._places) else "row"
 
+    def _statistic_in(self, cells: list[str]) -> int | None:
+        """The place of its name, which is not one of the labels that the rows have."""
+        return next(
+            (k for k, cell in enumerate(cells) if _STATISTIC.fullmatch(cell) and cell not in self._labels),
+            None,
+        )
+
     def _settle(self, group: list[Odd], is_at_end: bool) -> None:
         """Text in the first column is a bad cell, unless the row is among a header's settings or below the data."""
         verdicts = {one.verdict for one in group}
-        labels = [next(filter(None, one.cells or ()), "") for one in group if one.verdict == "labelled"]
+        labelled = [one.cells or [] for one in group if one.verdict == "labelled"]
+        labels = [cells[self._statistic_in(cells) or 0] for cells in labelled]
         is_below = is_at_end and len(set(labels)) == len(labels)
         for one in group:
             if "header" in verdicts and one.verdict != "header":

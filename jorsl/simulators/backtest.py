@@ -18,6 +18,8 @@ PATTERNS = ((16, 40), (180, 230))
 """Outputs are withheld for the first so many rows of every so many, in two phases each. The rest fill all lags."""
 FEWEST_ERRORS = 10
 DIVERGED = 1e50
+DOUBT = 10.0
+"""With only so many independent errors, the variance at the longest horizon is doubled."""
 
 Growth = Float[np.ndarray, "ladder outputs"]
 """The mean squared error at each horizon of the `LADDER`; NaN where it is not known."""
@@ -67,34 +69,56 @@ def withheld_errors(
 
 
 def error_growth(record: Stretches, folds: Iterable[Fold]) -> Growth:
-    """Of runners with one member. It never falls as the horizon rises.
-
-    As in the vote, it is a geometric mean in which later folds count more, so that one poor early fit does not decide it.
-    """
-    logs = np.log(np.maximum([_fold_growth(record, fold) for fold in folds], 1e-30))
-    growth = np.full(logs.shape[1:], np.nan)
-    for own, each in zip(growth.T, np.moveaxis(logs, 2, 0), strict=True):
-        rungs, is_known = np.flatnonzero(np.isfinite(each).any(axis=0)), np.isfinite(each)
-        if (used := np.flatnonzero(is_known.any(axis=1))).size:
-            # Folds differ in length, so each counts for what it gains over the rungs that it reaches.
-            curves = [
-                np.interp(rungs, np.flatnonzero(is_known[k]), each[k, is_known[k]], right=np.nan)
-                for k in used
-            ]
-            gains = np.ma.masked_invalid(np.diff(curves, prepend=0))
-            own[rungs] = np.exp(np.cumsum(np.ma.average(gains, axis=0, weights=used + 1)))
-    return growth
-
-
-def _fold_growth(record: Stretches, fold: Fold) -> Growth:
+    """Of runners with one member. It never falls as the horizon rises."""
     patterns = [periodic(*pattern, shift) for pattern in PATTERNS for shift in (0, pattern[1] // 2)]
-    found = [withheld_errors(record, fold, is_given) for is_given in (*patterns, free)]
-    errors, horizons = map(np.concatenate, zip(*found, strict=True))
-    rungs = np.minimum(np.log2(np.maximum(horizons, 1)).round().astype(int), len(LADDER) - 1)
-    growth = np.full((len(LADDER), errors.shape[2]), np.nan)
-    for own, column in zip(growth.T, errors[:, 0].T, strict=True):
-        if (seen := np.isfinite(column)).sum() >= FEWEST_ERRORS:
-            counts, totals = (np.bincount(rungs[seen], each, len(own)) for each in (None, column[seen] ** 2))
-            known = counts > 0
-            own[known] = isotonic_regression(totals[known] / counts[known], weights=counts[known]).x
+    found = [[withheld_errors(record, fold, is_given) for is_given in (*patterns, free)] for fold in folds]
+    growth = np.full((len(LADDER), record.y.shape[1]), np.nan)
+    for k, own in enumerate(growth.T):
+        each = [[(errors[:, 0, k], horizons) for errors, horizons in runs] for runs in found]
+        own[:] = _over_folds(
+            np.array([_by_horizon(*map(np.concatenate, zip(*runs, strict=True))) for runs in each])
+        )
+        if (tried := LADDER[np.isfinite(own)]).size:
+            # A slow error has been seen only a few times, so its size is in doubt, the more so the longer the run.
+            doubt = 1 + DOUBT / max(sum(_independent(runs[-1][0]) for runs in each), 1)
+            own *= doubt ** (np.log(LADDER) / np.log(max(tried[-1], 2)))
     return growth
+
+
+def _by_horizon(
+    errors: Float[np.ndarray, " rows"], horizons: Int[np.ndarray, " rows"]
+) -> Float[np.ndarray, " ladder"]:
+    """The mean square at each rung, made non-decreasing."""
+    squares, seen = np.full(len(LADDER), np.nan), np.isfinite(errors)
+    if seen.sum() >= FEWEST_ERRORS:
+        rungs = np.minimum(np.log2(np.maximum(horizons[seen], 1)).round().astype(int), len(LADDER) - 1)
+        counts, totals = (np.bincount(rungs, each, len(LADDER)) for each in (None, errors[seen] ** 2))
+        known = counts > 0
+        squares[known] = isotonic_regression(totals[known] / counts[known], weights=counts[known]).x
+    return squares
+
+
+def _over_folds(squares: Float[np.ndarray, "folds ladder"]) -> Float[np.ndarray, " ladder"]:
+    """As in the vote, a geometric mean in which later folds count more, so that one poor early fit does not decide."""
+    logs, is_known, mean = (
+        np.log(np.maximum(squares, 1e-30)),
+        np.isfinite(squares),
+        np.full(len(LADDER), np.nan),
+    )
+    rungs, used = np.flatnonzero(is_known.any(axis=0)), np.flatnonzero(is_known.any(axis=1))
+    if used.size:
+        # Folds differ in length, so each counts for what it gains over the rungs that it reaches.
+        curves = [
+            np.interp(rungs, np.flatnonzero(is_known[k]), logs[k, is_known[k]], right=np.nan) for k in used
+        ]
+        gains = np.ma.masked_invalid(np.diff(curves, prepend=0))
+        mean[rungs] = np.exp(np.cumsum(np.ma.average(gains, axis=0, weights=used + 1)))
+    return mean
+
+
+def _independent(errors: Float[np.ndarray, " rows"]) -> float:
+    """The degrees of freedom of their mean square: their count, over the sum of their squared autocorrelations."""
+    if not (errors := np.nan_to_num(errors)).any():
+        return len(errors)
+    covariance = np.fft.irfft(np.abs(np.fft.rfft(errors / np.abs(errors).max(), 2 * len(errors))) ** 2)
+    return len(errors) / np.sum((covariance / covariance[0]) ** 2)

@@ -36,6 +36,12 @@ LAYOUTS = {
         "flow,heat\n" + rows("{u},{y}") + "\nMin\n2,61.25\nMax,Max\n5,66.84\n",
         None,
     ),
+    "statistics named on the right": (
+        "flow,heat,t\n" + rows("{u},{y},{k}") + "2,61.25,Min\n5,66.84,Max\n",
+        1,
+    ),
+    "settings named on the right": ("flow,heat,n\n1,2.5,Gain\n" + rows("{u},{y},{k}"), None),
+    "an index with no name, last": ("flow,heat,\n" + rows("{u},{y},{k}"), None),
     "LabVIEW with no clock": (LABVIEW + rows("\t{u}\t{y}"), 0.25),
     "LabVIEW with decimal commas": ((LABVIEW + rows("{k}.0\t{u}\t{y}")).replace(".", ","), 1),
     "Campbell": (
