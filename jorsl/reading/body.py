@@ -8,13 +8,14 @@ import io
 import re
 import string
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jorsl.reading.cells import Kind
 from jorsl.reading.dialects import SAMPLE, Unfinished, joined, rows_of
 from jorsl.reading.layout import Layout, trimmed
 from jorsl.reading.strays import Judge, Odd
@@ -22,6 +23,7 @@ from jorsl.reading.table import Block, Column, Strays
 
 SMALL = 2**17
 """Fewer bytes than this are not worth importing pandas for."""
+STAMP_BYTES = 40
 _NEWLINE, _QUOTE = b'\n"'
 
 
@@ -103,15 +105,13 @@ class Body:
     def _are_odd(self, lines: _Lines) -> Bool[np.ndarray, " lines"]:
         """Those with an unusual count of cells or first character, with an open quote, or that repeat the header."""
         own, starts = lines.bytes, lines.starts
-        separators = np.flatnonzero(own == ord(self._separator))
-        is_odd = np.zeros(len(lines), bool)
+        separates, is_odd = own == ord(self._separator), np.zeros(len(lines), bool)
         if _QUOTE in lines.data:
-            quotes = np.flatnonzero(own == _QUOTE)
-            before = np.asarray(np.searchsorted(quotes, starts))
-            is_odd |= np.diff(before) % 2 == 1
-            of_line = np.repeat(before[:-1], np.diff(np.searchsorted(separators, starts)))
-            separators = separators[(np.searchsorted(quotes, separators) - of_line) % 2 == 0]
-        is_odd |= _counts(separators, starts, self._count - 1) != self._count - 1
+            toggles = own == _QUOTE
+            is_odd |= _counts(toggles, starts) % 2 == 1
+            toggles[starts[1:] - 1] = is_odd  # An open quote ends with its line.
+            separates &= ~np.logical_xor.accumulate(toggles)
+        is_odd |= _counts(separates, starts) != self._count - 1
         if self._has_spare:
             is_odd |= own[starts[1:] - 2] != ord(self._separator)
         openings, blank = starts[:-1].copy(), np.flatnonzero(self._is_blank[own[starts[:-1]]])
@@ -148,10 +148,10 @@ class Body:
         table, columns = self._layout.table, None
         if len(data) > SMALL:
             with suppress(ValueError):
-                columns = self._by_pandas(data, [p for p in self._places if table.kinds.get(p) == "number"])
+                columns = self._by_pandas(data, table.kinds)
             if columns is None:
                 with suppress(ValueError):
-                    columns = self._by_pandas(data, [])
+                    columns = self._by_pandas(data, {})
         if columns is None or len(columns[0]) != len(rows):
             lines = data.decode().split("\n")[:-1]
             split = lambda line: next(csv.reader([line], delimiter=self._separator, skipinitialspace=True))
@@ -162,9 +162,13 @@ class Body:
             for place, cells in zip(self._places, columns, strict=True)
         }
 
-    def _by_pandas(self, data: bytes, numeric: list[int]) -> list[Any]:
+    def _by_pandas(self, data: bytes, kinds: Mapping[int, Kind]) -> list[Any]:
         import pandas as pd
 
+        # As bytes of a fixed width, dates cost no Python object each.
+        dtypes = {"number": np.float64, "date": f"S{STAMP_BYTES}"}
+        finish = {"number": pd.Series.to_numpy, "date": _as_bytes}
+        own = {place: kinds.get(place, "text") for place in self._places}
         # Before 3.1, pandas rounds the last digit wrongly unless it is told not to.
         is_old = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) < (3, 1)
         frame = pd.read_csv(
@@ -172,23 +176,37 @@ class Body:
             sep=self._separator,
             header=None,
             usecols=self._places,
-            dtype={place: np.float64 if place in numeric else object for place in self._places},
+            dtype={place: dtypes.get(kind, object) for place, kind in own.items()},
             decimal=self._layout.decimal if self._layout.decimal != self._separator else "\x01",
             keep_default_na=False,
-            na_values={place: ["", "NaN", "nan", "NAN", "NA"] for place in numeric},
-            skipinitialspace=True,
+            na_values={place: ["", "NaN", "nan", "NAN", "NA"] for place in own if own[place] == "number"},
+            skipinitialspace=_has_padding(data, self._separator),
             skip_blank_lines=False,
             low_memory=False,
             **({"float_precision": "round_trip"} if is_old else {}),
         )
-        return [
-            frame[place].to_numpy() if place in numeric else frame[place].tolist() for place in self._places
-        ]
+        return [finish.get(kind, pd.Series.tolist)(frame[place]) for place, kind in own.items()]
 
 
-def _counts(places: Int[np.ndarray, " some"], starts: Int[np.ndarray, " lines+1"], usual: int) -> Any:
-    """How many of the places are in each line. To confirm that all have the `usual` count needs no search."""
-    adds_up = usual > 0 and len(places) == usual * (len(starts) - 1)
-    if adds_up and (places[::usual] >= starts[:-1]).all() and (places[usual - 1 :: usual] < starts[1:]).all():
-        return usual
-    return np.diff(np.searchsorted(places, starts))
+def _counts(
+    is_marked: Bool[np.ndarray, " bytes"], starts: Int[np.ndarray, " lines+1"]
+) -> Int[np.ndarray, " lines"]:
+    """How many bytes are marked in each line, counted 64 at a time."""
+    bits = np.packbits(is_marked, bitorder="little")
+    words = np.pad(bits, (0, 8 - len(bits) % 8)).view("<u8")
+    word, bit = starts >> 6, (starts & 63).astype(np.uint64)
+    return np.diff(np.cumsum(np.bitwise_count(words), dtype=int)[word] - np.bitwise_count(words[word] >> bit))
+
+
+def _as_bytes(column: Any) -> np.ndarray:
+    cells = np.ascontiguousarray(column, f"S{STAMP_BYTES}")
+    if cells.view(np.uint8)[STAMP_BYTES - 1 :: STAMP_BYTES].any():
+        raise ValueError("a cell may have been cut")
+    return cells
+
+
+def _has_padding(data: bytes, separator: str) -> bool:
+    """Whether any cell begins with a space. To skip these slows pandas by a third."""
+    own = np.frombuffer(data, np.uint8)
+    is_before = (own[:-1] == ord(separator)) | (own[:-1] == _NEWLINE)
+    return data.startswith(b" ") or bool((is_before & (own[1:] == ord(" "))).any())

@@ -109,6 +109,8 @@ class ClockReader:
         elif self._is_numeric:
             self._numbers.append(calendar_seconds(*(self._lenient(block[place]) for place in self._clock)))
             self._unit, self._has_dates = 1.0, True
+        elif len(self._clock) == 1 and self._stamps.add_if_aligned(column.cells):
+            self._example = self._example or column.at(np.arange(1)).texts()[0]
         else:
             cells = _stamps([block[place] for place in self._clock])
             self._example = self._example or next((cell for cell in cells if not is_missing(cell)), "")
@@ -196,9 +198,7 @@ def _from_digits(
 
 
 def _stamps(columns: list[Column]) -> list[str]:
-    texts = [
-        one.cells if isinstance(one.cells, list) else [f"{cell:g}" for cell in one.cells] for one in columns
-    ]
+    texts = [one.texts() for one in columns]
     if len(texts) == 1:
         return texts[0]
     timed = [any(":" in cell for cell in cells[:50]) for cells in texts]

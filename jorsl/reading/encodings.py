@@ -58,7 +58,10 @@ def cleaned(text: str) -> tuple[str, bool]:
     """The text, and whether its code page had to be guessed."""
     # Numbers are the same in every code page, so a wrong guess can spoil only names.
     text, guesses = (text, 0) if text.isascii() else re.subn("[\udc80-\udcff]+", _as_cp1252, text)
-    return text.replace("\ufeff", "").replace("\0", ""), guesses > 0
+    for mark in "\ufeff\0":
+        # Searching is many times quicker than replacing nothing.
+        text = text.replace(mark, "") if mark in text else text
+    return text, guesses > 0
 
 
 def _as_cp1252(undecoded: re.Match[str]) -> str:

@@ -27,6 +27,7 @@ _STAMP = re.compile(
     r"\d{1,4}([-/. ])(\d\d?|[^\W\d]{3,9})\1\d{1,4}(,?[ T_].*)?|\d{8}[ T_-]\d{6}.*|\d{8} \d\d:.*|\d{4}年.*日.*"
     rf"|(?:{_WORD}|[\d/.,\- \[])*\d:\d:?\d.*|{_WORD}\.? \d\d?,? \d{{4}}"
 )
+_ALIGNED = re.compile(rb"[\d/.-]{8,10}[ T](?P<time>\d\d:\d\d:\d\d)(?:[.,](?P<fraction>\d{1,9}))?Z?")
 _HEAD = re.compile(r"(.*?)[\sT_,\[]*(?<!\d)(\d+)")
 _TAIL = re.compile(
     r"(?P<minute>\d\d?)(?::(?P<second>\d\d?))?(?:[.,:](?P<fraction>\d+))?\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*"
@@ -67,6 +68,31 @@ class Stamps:
         hour, (seconds, half, unit) = np.array(hours)[head], np.array([*map(_tail, tails)])[tail].T
         self._codes.append(np.array([*map(self._code, dates)], np.int32)[head])
         self._seconds.append(unit * np.where(half < 0, hour, hour % 12 + half) + seconds)
+
+    def add_if_aligned(self, cells: Sequence[str] | np.ndarray) -> bool:
+        """A quick way for bytes that all have their digits in the same places, and end in the seconds."""
+        if (
+            not isinstance(cells, np.ndarray)
+            or cells.dtype.kind != "S"
+            or not (match := _ALIGNED.fullmatch(cells[0]))
+        ):
+            return False
+        letters = cells.view(np.uint8).reshape(len(cells), -1)
+        digits = letters - np.uint8(ord("0"))
+        shapes = np.maximum(digits, np.uint8(9)).ravel()
+        if (shapes[cells.itemsize :] != shapes[: -cells.itemsize]).any():
+            return False
+        start, decimals = match.start("time"), len(match["fraction"] or b"")
+        places = start + np.r_[0, 1, 3, 4, 6, 7, 9 : 9 + decimals]
+        ticks = np.r_[
+            10**decimals * np.array([36_000, 3600, 600, 60, 10, 1]), 10 ** np.arange(decimals)[::-1]
+        ]
+        dates = cells.astype(f"S{start}")
+        firsts = np.flatnonzero(np.r_[True, dates[1:] != dates[:-1]])
+        codes = np.array([self._code(_head(date.decode() + "0:")[0]) for date in dates[firsts]], np.int32)
+        self._codes.append(np.repeat(codes, np.diff(firsts, append=len(cells))))
+        self._seconds.append(np.einsum("rd,d->r", digits[:, places], ticks) / 10**decimals)
+        return True
 
     def readings(self, dayfirst: bool | None) -> Iterator[Reading]:
         """Each way to read them, the usual one first: 01/02 may be either of two days."""

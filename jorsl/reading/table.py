@@ -19,10 +19,15 @@ class Column(NamedTuple):
     rows: Int[np.ndarray, " rows"]
     likely_decimal: str = "."
 
-    def numbers(self, options: Options) -> Float[np.ndarray, " rows"]:
+    def texts(self) -> list[str]:
         if isinstance(self.cells, list):
+            return self.cells
+        return list(map(bytes.decode if self.cells.dtype.kind == "S" else "{:g}".format, self.cells.tolist()))
+
+    def numbers(self, options: Options) -> Float[np.ndarray, " rows"]:
+        if isinstance(self.cells, list) or self.cells.dtype.kind == "S":
             marks = options.decimal, self.likely_decimal
-            return parse_column(self.cells, self.rows, self.name, *marks, options.words)
+            return parse_column(self.texts(), self.rows, self.name, *marks, options.words)
         if self.cells.dtype.kind not in "biuf":
             raise ValueError(f"expected real numbers in {self.name!r} but found {self.cells.dtype}")
         return self.cells.astype(np.float64)

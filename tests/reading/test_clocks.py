@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jorsl.reading import stamps
-from jorsl.reading.read import read
+from jorsl.reading import body, encodings, stamps
+from jorsl.reading.options import Options
+from jorsl.reading.read import read, read_logs
 from tests.reading.logs import FLOW, HEAT, NAMES, assert_reads, rows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -33,6 +35,7 @@ def assert_gap_is_found(path, step=60):
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_a_gap_is_found_and_filled_in_every_spelling(log, spelling, many, monkeypatch):
     monkeypatch.setattr(stamps, "MANY", many)
+    monkeypatch.setattr(body, "SMALL", 100 * many)
     assert_gap_is_found(log("Timestamp,flow,heat\n" + with_gap(f"{{t:{spelling}}},{{u}},{{y}}")))
 
 
@@ -153,3 +156,24 @@ def test_channels_that_were_logged_at_different_times_are_joined(log):
 def test_an_absurd_grid_is_refused(log, dt, message):
     with pytest.raises(ValueError, match=message):
         read(log("t,y\n0,1\n1,2\n2,3\n"), dt=dt)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%Y-%m-%dT%H:%M:%S.%fZ",
+        '"%d.%m.%Y %H:%M:%S,%f"',
+        " %m/%d/%y %H:%M:%S.%f",
+        "%A %d %B %Y     %H:%M:%S.%f +00:00",
+    ],
+)
+def test_every_time_of_a_long_log_is_right_whichever_way_its_chunk_is_read(log, spelling, monkeypatch):
+    monkeypatch.setattr(body, "SMALL", 10_000)
+    monkeypatch.setattr(encodings, "CHUNK", 50_000)
+    times = pd.date_range("2025-02-27 22:00", periods=6000, freq="37250ms")
+    cells = list(times.strftime(spelling))
+    cells[3000] = cells[3000].replace("000000", "0")
+    text = "time,u,y\n" + "".join(f"{cell},{k % 7},{k}\n" for k, cell in enumerate(cells))
+    (found,) = read_logs(log(text), Options())
+    np.testing.assert_array_equal(found.times.dates, times)
+    np.testing.assert_array_equal(found.y[:, 0], np.arange(6000))
