@@ -61,3 +61,21 @@ def rls(x, y, forgetting, prior):
         P = (P - np.outer(gain, h @ P)) / forgetting
         P = (P + P.T) / 2
     return np.array(errors), w
+
+
+def relaxed_nlms(x, y):
+    """docs/algorithm.md's self-tuning step on a linear model with one output, where η* = 1/xᵀx: weights and rates."""
+    w, m, r, log_rate, recent, usual, rates = np.zeros(x.shape[1]), np.zeros(x.shape[1]), 0, 0, 0, 0, []
+    for t, (h, target) in enumerate(zip(x, y, strict=True), 1):
+        e = target - h @ w
+        g, eta = -e * h, 1 / (h @ h)
+        log_rate += (np.log(eta) - log_rate) / min(t, 300)
+        recent += (e**2 - recent) / min(t, 20)
+        usual += (e**2 - usual) / min(t, 300)
+        if t > 1:
+            r = np.clip(r - 0.2 * g @ m / np.sqrt((g @ g) * (m @ m)), np.log(0.005), np.log(1.25))
+        rho = min(max(np.exp(r) * np.sqrt(np.exp(log_rate) / eta), 1 - 1.5 * usual / recent), 1.25)
+        m = m - rho * eta * g - 1.5 * rho * g * (g @ m) / (g @ g)
+        w = w - rho * eta * g
+        rates.append(rho * eta)
+    return w, np.array(rates)

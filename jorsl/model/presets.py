@@ -50,7 +50,7 @@ LINEAR = (
            drift=1e-4, bias_drift=1e-4, forgetting=0.99999, noise=1e-2),
 )
 # fmt: on
-OPTIMAL_RATE = Member(rule="optimal-rate", hidden=10, level=0.3)
+OPTIMAL_RATE = Member(rule="optimal-rate", hidden=10, level=0.3, relaxation="auto")
 GAUSS_NEWTON = Member(hidden=10, fade=1.0, output_prior=0.1, drift=1e-4, bias_drift=1e-3, hidden_drift=1e-3)
 
 PRESETS = {

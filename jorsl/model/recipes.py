@@ -59,6 +59,8 @@ class Member(NamedTuple):
 
     second: int = 0
     """The width of a second tanh layer, after the `hidden` one."""
+    relaxation: float | Literal["auto"] = 1.0
+    """Of η*."""
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -99,7 +101,9 @@ def build(recipe: Recipe, regressors: Regressors) -> Learner:
 def build_member(member: Member, regressors: Regressors) -> Learner:
     outputs = range(regressors.outputs)
     if member.rule == "optimal-rate":
-        return learner(_network(member, regressors, list(outputs)), optimal_rate())
+        return learner(
+            _network(member, regressors, list(outputs)), optimal_rate(relaxation=member.relaxation)
+        )
     if member.rule != "gauss-newton":
         raise ValueError(f"a member's rule must be 'gauss-newton' or 'optimal-rate', got {member.rule!r}")
     each = member.hidden_prior / regressors.size

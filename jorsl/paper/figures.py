@@ -1,46 +1,31 @@
 """Figures 2 to 5."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from jorsl.paper.runs import NOISE, STEPS, STRIDE, Comparison
-from jorsl.plot.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, legend_above, new_figure
+from jorsl.plot.style import BLUE, GREEN, GREY, ORANGE, legend_above, new_figure, plain_log_ticks
+from jorsl.plot.sweeps import learning_curves
 
 SHOWN = 1500
 """Figure 5 shows six periods; over all twenty, its curves could not be told apart."""
 
 
 def errors(number: int, comparison: Comparison) -> Figure:
-    """The running MSE of each rule: the median over the seeds, in a band from the 10th to the 90th percentile."""
+    """The running MSE of each rule: the median over the seeds, in a band between the quartiles."""
     figure, ((ax,),) = new_figure(1, 1, (7, 4.6))
-    t = np.arange(STRIDE, STEPS + 1, STRIDE)
-    curves = (*comparison.fixed, comparison.schedule, comparison.optimal, comparison.variable)
-    for curve, colour, line in zip(
-        curves, (SKY, ORANGE, PURPLE, GREEN, BLUE, RED), ("--", "--", "--", "-.", "-", "-"), strict=True
-    ):
-        low, median, high = np.percentile(curve.mse, (10, 50, 90), axis=0)
-        ax.fill_between(t, low, high, color=colour, alpha=0.18, linewidth=0)
-        ax.plot(t, median, line, color=colour, linewidth=1.6 if line == "-" else 1.2, label=curve.label)
+    curves = (comparison.optimal, comparison.variable, comparison.schedule, *comparison.fixed)
+    steps = np.arange(STRIDE, STEPS + 1, STRIDE)
+    learning_curves(ax, steps, [(one.label, np.percentile(one.mse, (25, 50, 75), axis=0)) for one in curves])
     ax.axhline(2 * NOISE, color=GREY, linestyle=":", linewidth=1, label="noise floor")
-    top = 2 * max(np.median(curve.mse[:, len(t) // 10]) for curve in curves)
-    ax.set(
-        xlim=(0, STEPS),
-        ylim=(1.7 * NOISE, top),
-        yscale="log",
-        xlabel="step",
-        ylabel="running mean of $e^T e$",
-    )
-    _plain_log_ticks(ax, (1, 2, 5))
+    ax.set(xlim=(0, STEPS), ylim=(1.7 * NOISE, None), ylabel="running mean of $e^T e$")
     setup, seeds = comparison.setup, len(comparison.optimal.mse)
     figure.suptitle(
         f"Figure {number}. {setup.hidden} hidden units, initial weights in ±{setup.initial_range:g}",
         fontsize="medium",
     )
-    ax.set_title(f"median and 10–90 % band of {seeds} seeds", fontsize="small", color=GREY)
+    ax.set_title(f"median and quartiles of {seeds} seeds", fontsize="small", color=GREY)
     figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize="small")
     return figure
 
@@ -60,22 +45,16 @@ def signals(x: Float[ArrayLike, "time 4"], y: Float[ArrayLike, "time 2"], compar
         ax.plot(prediction[:, k], color=BLUE, linewidth=0.6, label="one-step prediction, η* with λ = 0")
         ax.set_ylabel(f"$y_{k + 1}$")
     for curve, colour, width in (
-        (comparison.variable, RED, 0.3),
+        (comparison.variable, ORANGE, 0.3),
         (comparison.optimal, BLUE, 0.7),
         (comparison.schedule, GREEN, 1.4),
     ):
         rates.plot(curve.rate[:SHOWN], color=colour, linewidth=width, label=curve.label)
     inputs.set_ylabel("inputs")
     rates.set(xlim=(0, SHOWN), ylim=(0.01, 10), yscale="log", xlabel="step", ylabel="learning rate")
-    _plain_log_ticks(rates, (1,))
+    plain_log_ticks(rates)
     for ax in (inputs, outputs[0], rates):
         legend_above(ax)
     figure.suptitle(f"Figure 5. The first {SHOWN:,} steps of one run of Figure 4", fontsize="medium")
     figure.align_ylabels()
     return figure
-
-
-def _plain_log_ticks(ax: Any, multiples: tuple[int, ...]) -> None:
-    ax.yaxis.set_major_locator(LogLocator(subs=multiples))
-    ax.yaxis.set_major_formatter(FormatStrFormatter("%g"))
-    ax.yaxis.set_minor_formatter(NullFormatter())

@@ -1,7 +1,7 @@
 """The runs behind Figures 2 to 5, with the values that the paper leaves out."""
 
 import itertools
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -37,6 +37,11 @@ SETUPS = {
 FIXED_RATES = (0.05, 0.1, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 1.0, 1.4)
 SCHEDULES = tuple(itertools.product((0.2, 0.3, 0.4, 0.6), (1e-5, 1e-4, 1e-3)))
 """The (η₀, β) from which the rival's best is picked in hindsight, for each figure."""
+RULES = {
+    "η*, λ = 0": optimal_rate(),
+    "η*, variable λ": optimal_rate(variable_forgetting(TAU)),
+    "η*, variable λ, no restart": optimal_rate(variable_forgetting(TAU), restart=False),
+}
 
 
 class Curve(NamedTuple):
@@ -76,10 +81,11 @@ def compare(x: Float[Array, "seeds time 4"], y: Float[Array, "seeds time 2"]) ->
     descents = np.asarray(
         sweep(descend, x, y, seeds=len(x), axes=axes, keep="running_mse", stride=STRIDE).running_mse
     )
-    optimal = _optimal("η*, λ = 0", optimal_rate, x, y)
-    variable = _optimal("η*, variable λ", lambda: optimal_rate(variable_forgetting(TAU)), x, y)
-    literal = _optimal(
-        "η*, variable λ, no restart", lambda: optimal_rate(variable_forgetting(TAU), restart=False), x, y
+    builds = {name: partial(_learner, optimizer=rule) for name, rule in RULES.items()}
+    keep = "running_mse", "rate", "prediction"
+    optimal = sweep(builds, x, y, seeds=len(x), axes={"setup": axes["setup"]}, keep=keep)
+    errors, rates, predictions = map(
+        np.asarray, (optimal.running_mse, optimal.trace.rate, optimal.trace.prediction)
     )
 
     comparisons = {}
@@ -97,9 +103,11 @@ def compare(x: Float[Array, "seeds time 4"], y: Float[Array, "seeds time 2"]) ->
             _best("best fixed", curves[: len(FIXED_RATES)]),
             _best("best schedule", curves[len(FIXED_RATES) :]),
         )
-        comparisons[number] = Comparison(
-            setup, fixed, best_fixed, schedule, optimal[k], variable[k], literal[k]
+        ours = (
+            Curve(name, errors[i, k, :, STRIDE - 1 :: STRIDE], rates[i, k, 0], predictions[i, k, 0])
+            for i, name in enumerate(RULES)
         )
+        comparisons[number] = Comparison(setup, fixed, best_fixed, schedule, *ours)
     return comparisons
 
 
@@ -112,16 +120,6 @@ def _learner(setup: Array, optimizer: optax.GradientTransformation) -> Learner:
     return learner(
         Network(lambda *example: optax.tree.scale(shrink, network.init(*example)), network.apply), optimizer
     )
-
-
-def _optimal(label: str, rule: Callable[[], optax.GradientTransformation], x: Array, y: Array) -> list[Curve]:
-    build, keep = lambda setup: _learner(setup, rule()), ("running_mse", "rate", "prediction")
-    result = sweep(build, x, y, seeds=len(x), axes={"setup": range(len(SETUPS))}, keep=keep)
-    kept = map(np.asarray, (result.running_mse, result.trace.rate, result.trace.prediction))
-    return [
-        Curve(label, mse[:, STRIDE - 1 :: STRIDE], rate[0], y_hat[0])
-        for mse, rate, y_hat in zip(*kept, strict=True)
-    ]
 
 
 def _best(title: str, curves: list[Curve]) -> Curve:

@@ -1,6 +1,6 @@
 """The analytically optimal learning rate η*: equation (7)."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jorsl.rules.contract import (
 )
 from jorsl.rules.forgetting import Forgetting
 from jorsl.rules.gradient import RecursiveGradientState, recursive_gradient
+from jorsl.rules.relaxation import RelaxationState, init_relaxation, relax
 
 LONGEST_STEP = 2.0
 """A step is trusted up to this multiple of the length of the step along the newest gradient alone."""
@@ -32,6 +33,7 @@ class OptimalRateState(NamedTuple):
     rate: Scalar
     recursion: RecursiveGradientState | None = None
     distrusted: Bool[Array, ""] | None = None
+    relaxation: RelaxationState | None = None
 
 
 def optimal_step_size(residual_fn: ResidualFn, params: Params, direction: Params) -> Scalar:
@@ -44,7 +46,10 @@ def optimal_step_size(residual_fn: ResidualFn, params: Params, direction: Params
 
 
 def optimal_rate(
-    forgetting: Setting | Forgetting = 0.0, *, restart: bool = True, relaxation: Setting = 1.0
+    forgetting: Setting | Forgetting = 0.0,
+    *,
+    restart: bool = True,
+    relaxation: Setting | Literal["auto"] = 1.0,
 ) -> optax.GradientTransformationExtraArgs:
     """Sha and Bajic's optimiser, equations (2) to (7).
 
@@ -56,7 +61,8 @@ def optimal_rate(
         forgetting: λ, a number or a rule of section 3.5. Anything but 0 keeps a copy of the gradient.
         restart: Drops the accumulated gradient when η* ≤ 0, or when the step would be over twice as long as
             with λ = 0. It costs a second `jvp`. `False` is the paper to the letter, which diverges as λ nears 1.
-        relaxation: ρ. A half step averages noise better, and follows changes more slowly.
+        relaxation: ρ. A half step averages noise better, and follows changes more slowly. `"auto"` learns the
+            share that the noise allows, from 0.005 to 1.25. It keeps one more copy of the weights.
 
     >>> residual_fn = lambda w: 6.0 - 2.0 * w
     >>> w, rule = jnp.array(0.0), optimal_rate()
@@ -64,10 +70,13 @@ def optimal_rate(
     >>> print(rule.update(gradient, rule.init(w), w, residual_fn=residual_fn)[0])
     3.0
     """
+    if isinstance(relaxation, str) and relaxation != "auto":
+        raise ValueError(f"relaxation must be a number or 'auto', got {relaxation!r}")
     check_range("relaxation", relaxation, 0, 2, above=True)
+    share = None if isinstance(relaxation, str) else 1.0 * relaxation
     recursion = None if is_constant(forgetting, 0) else recursive_gradient(forgetting)
     return optax.GradientTransformationExtraArgs(
-        Partial(_init, recursion), Partial(_descend, recursion, restart, 1.0 * relaxation)
+        Partial(_init, recursion, share), Partial(_descend, recursion, restart, share)
     )
 
 
@@ -89,18 +98,24 @@ def scale_by_optimal_rate(*, longest: Setting | None = 4.0) -> optax.GradientTra
     return optax.GradientTransformationExtraArgs(Partial(_init_scale), Partial(_scale, longest))
 
 
-def _init(recursion: optax.GradientTransformationExtraArgs | None, params: Params) -> OptimalRateState:
-    return OptimalRateState(jnp.zeros((), scalar_dtype(params)), recursion and recursion.init(params))
+def _init(
+    recursion: optax.GradientTransformationExtraArgs | None, share: Setting | None, params: Params
+) -> OptimalRateState:
+    return OptimalRateState(
+        jnp.zeros((), scalar_dtype(params)),
+        recursion and recursion.init(params),
+        relaxation=init_relaxation(params) if share is None else None,
+    )
 
 
 def _init_scale(params: Params) -> OptimalRateState:
-    return _init(None, params)._replace(distrusted=jnp.zeros((), bool))
+    return OptimalRateState(jnp.zeros((), scalar_dtype(params)), distrusted=jnp.zeros((), bool))
 
 
 def _descend(
     recursion: optax.GradientTransformationExtraArgs | None,
     restart: bool,
-    relaxation: Setting,
+    share: Setting | None,
     updates: Params,
     state: OptimalRateState,
     params: Params | None = None,
@@ -122,8 +137,12 @@ def _descend(
         rate, gradient = optax.tree.where(trusted, (rate, gradient), (fresh_rate, updates))
         memory = memory._replace(gradient=gradient)
 
-    rate = jnp.asarray(relaxation, rate.dtype) * rate
-    return scaled(-rate, gradient), OptimalRateState(rate, memory)
+    relaxation = state.relaxation
+    if relaxation is not None:
+        error = residual_fn(params)
+        share, relaxation = relax(relaxation, rate, gradient, updates, inner(error, error))
+    rate = jnp.asarray(share, rate.dtype) * rate
+    return scaled(-rate, gradient), OptimalRateState(rate, memory, relaxation=relaxation)
 
 
 def _scale(

@@ -21,6 +21,8 @@ def chained(forgetting):
 # Each is a factory with the one number that may be injected.
 FACTORIES = {
     "optimal_rate": (lambda value: jorsl.optimal_rate(relaxation=value), 1.0),
+    "auto": (lambda value: jorsl.optimal_rate(value, relaxation="auto"), 0.0),
+    "auto_with_forgetting": (lambda value: jorsl.optimal_rate(value, relaxation="auto"), 0.3),
     "with_restart": (lambda value: jorsl.optimal_rate(value), 0.3),
     "variable_forgetting": (lambda value: jorsl.optimal_rate(jorsl.variable_forgetting(value)), 100.0),
     "recursive_gradient": (
@@ -110,6 +112,7 @@ def test_inject_hyperparams(factory, rule):
     ("make", "options"),
     [
         (jorsl.optimal_rate, {}),
+        (jorsl.optimal_rate, {"relaxation": "auto"}),
         (jorsl.gauss_newton, {}),
         (jorsl.optimal_rate, {"forgetting": jorsl.startup_forgetting(5)}),
     ],
@@ -178,6 +181,7 @@ def test_missing_arguments_are_named(rule):
     [
         (lambda: jorsl.optimal_rate(1.5), "forgetting must be at least 0 and at most 1, got 1.5"),
         (lambda: jorsl.optimal_rate(relaxation=0), "relaxation must be above 0"),
+        (lambda: jorsl.optimal_rate(relaxation="half"), "relaxation must be a number or 'auto', got 'half'"),
         (lambda: jorsl.gauss_newton(0.0), "forgetting must be above 0"),
         (lambda: jorsl.gauss_newton(drift={"w": -1.0}), "drift must be at least 0"),
         (lambda: jorsl.variable_forgetting(0.5), "tau must be above 1"),

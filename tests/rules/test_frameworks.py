@@ -33,9 +33,10 @@ def equinox_network(inputs):
     return jorsl.Network(lambda *_: params, lambda params, x: eqx.combine(params, static)(x))
 
 
-def test_as_the_optimiser_of_a_flax_model():
+@pytest.mark.parametrize("relaxation", [1.0, "auto"])
+def test_as_the_optimiser_of_a_flax_model(relaxation):
     model = flax_model(2)
-    optimizer = nnx.Optimizer(model, jorsl.optimal_rate(), wrt=nnx.Param)
+    optimizer = nnx.Optimizer(model, jorsl.optimal_rate(relaxation=relaxation), wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimizer, x, y):
@@ -51,8 +52,9 @@ def test_as_the_optimiser_of_a_flax_model():
     assert rms(model(X) - Y) < 0.3 * Y.std()
 
 
-def test_as_the_optimiser_of_an_equinox_model():
-    model, rule = equinox_model(2), jorsl.optimal_rate()
+@pytest.mark.parametrize("relaxation", [1.0, "auto"])
+def test_as_the_optimiser_of_an_equinox_model(relaxation):
+    model, rule = equinox_model(2), jorsl.optimal_rate(relaxation=relaxation)
     state = rule.init(eqx.filter(model, eqx.is_array))
 
     @eqx.filter_jit

@@ -1,0 +1,158 @@
+"""What `sweep` is given, checked before anything runs."""
+
+import inspect
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jorsl.online.learner import Learner, Trace
+from jorsl.sweeps.result import LEARNER
+
+Build = Callable[..., Learner]
+
+_KEEPABLE = (*Trace._fields, "running_mse", "state")
+_MOST_SETTINGS_CHECKED = 64
+
+
+def as_record(x: Any, y: Any, seeds: int) -> tuple[Any, Any]:
+    x, y = _as_numbers("x", x), _as_numbers("y", y)
+    for name, data in (("x", x), ("y", y)):
+        if data.ndim not in (2, 3) or 0 in data.shape:
+            raise ValueError(
+                f"{name} must be (time, channels) or (seeds, time, channels) and not empty, "
+                f"got shape {data.shape}"
+                + (f"; for one channel pass {name}[:, None]" if data.ndim == 1 else "")
+            )
+        if data.ndim == 3 and len(data) != seeds:
+            raise ValueError(
+                f"{name} holds {len(data)} records but there are {seeds} seeds; give one per seed"
+            )
+    if x.shape[-2] != y.shape[-2]:
+        raise ValueError(f"x has {x.shape[-2]} rows but y has {y.shape[-2]}; give one row of each per sample")
+    dtype = jnp.result_type(*(jax.dtypes.canonicalize_dtype(data.dtype) for data in (x, y)), float)
+    return x.astype(dtype, copy=False), y.astype(dtype, copy=False)
+
+
+def as_seeds(seeds: Any) -> Any:
+    if is_count(seeds):
+        return np.arange(seeds, dtype=np.uint32)
+    problem = f"seeds must be a count from 1, or a list of whole numbers from 0 to 2**32 - 1, got {seeds!r}"
+    try:
+        listed = _as_numbers("seeds", seeds)
+    except TypeError:
+        raise ValueError(problem) from None
+    if listed.ndim != 1 or not len(listed) or not jnp.issubdtype(listed.dtype, jnp.integer):
+        raise ValueError(problem)
+    if not is_traced(listed) and not 0 <= int(listed.min()) <= int(listed.max()) < 2**32:
+        raise ValueError(problem)
+    return listed.astype(np.uint32)
+
+
+def as_axes(axes: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(axes, Mapping | None):
+        raise TypeError(f"axes must be a dict such as {{'rate': [0.1, 0.4]}}, got {type(axes).__name__}")
+    values = {name: _as_numbers(f"axis {name!r}", axis) for name, axis in (axes or {}).items()}
+    for name, axis in values.items():
+        if axis.ndim == 0 or axis.size == 0:
+            raise ValueError(f"axis {name!r} must be a list of one value or more, got shape {axis.shape}")
+    return values
+
+
+def as_names(keep: str | Sequence[str]) -> tuple[str, ...]:
+    names = (keep,) if isinstance(keep, str) or not isinstance(keep, Iterable) else tuple(keep)
+    for name in names:
+        if name not in _KEEPABLE:
+            raise ValueError(f"keep may name {', '.join(_KEEPABLE)}; got {name!r}")
+    return tuple(name for name in _KEEPABLE if name in names)
+
+
+def _as_numbers(name: str, values: Any) -> Any:
+    """A NumPy array unless it is traced, so that it can still be checked under `jit`."""
+    try:
+        array = np.asarray(values)
+    except jax.errors.TracerArrayConversionError:
+        array = jnp.asarray(values)  # type: ignore[assignment]
+    except ValueError as error:
+        raise TypeError(f"{name} must be an array of real numbers, but its rows differ in length") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool)):
+        raise TypeError(f"{name} must be an array of real numbers, got dtype {array.dtype}")
+    return array
+
+
+def as_setting(axis: Any, dtype: np.dtype) -> Any:
+    """Real numbers take the data's precision, so that they do not widen the learner."""
+    if jnp.issubdtype(axis.dtype, jnp.floating):
+        return axis.astype(dtype if dtype.itemsize >= 4 else np.float32)
+    narrow = axis.astype(jax.dtypes.canonicalize_dtype(axis.dtype))
+    if not is_traced(axis) and (narrow != axis).any():
+        raise ValueError(
+            f"whole numbers on an axis must fit {narrow.dtype}, got {axis}; write them as floats"
+        )
+    return narrow
+
+
+def check_settings(build: Build, axes: dict[str, Any]) -> None:
+    """Shows `build` plain numbers, since a tracer passes every check: a width above capacity would be cut."""
+    if not callable(build):
+        raise TypeError(f"build must be a function, got {type(build).__name__}; pass lambda: learner")
+    if not axes or any(map(is_traced, axes.values())):
+        return
+    if math.prod(map(len, axes.values())) > _MOST_SETTINGS_CHECKED:
+        extremes = lambda axis: axis[np.union1d(axis.argmin(axis=0), axis.argmax(axis=0))]
+        axes = {name: extremes(axis) for name, axis in axes.items()}
+    for values in itertools.product(*axes.values()):
+        settings = {
+            name: value if value.ndim else value.item() for name, value in zip(axes, values, strict=True)
+        }
+        try:
+            build(**settings)
+        except ValueError as error:
+            raise ValueError(f"with {settings}: {error}") from error
+        except (AttributeError, TypeError, ArithmeticError):
+            return  # It may need arrays. If it is truly at fault, tracing it will say so.
+
+
+def axes_of_each(builds: Mapping[str, Build], axes: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """For each named build, the axes that it has an argument for."""
+    if not builds or not all(isinstance(name, str) for name in builds):
+        raise ValueError(f"a dict of builds needs one name or more, each a string, got {list(builds)}")
+    if LEARNER in axes:
+        raise ValueError(f"the builds' names become the axis {LEARNER!r}; give your own axis another name")
+    taken = {}
+    for name, build in builds.items():
+        try:
+            taken[name] = _named_by(build, axes)
+            check_settings(build, taken[name])
+        except (TypeError, ValueError) as error:
+            error.add_note(f"in the build named {name!r}")
+            raise
+    if unused := [axis for axis in axes if not any(axis in own for own in taken.values())]:
+        raise ValueError(f"no build has an argument named {unused[0]!r}; add one, or leave that axis out")
+    return taken
+
+
+def _named_by(build: Build, axes: dict[str, Any]) -> dict[str, Any]:
+    arguments = inspect.signature(build).parameters if callable(build) else {}
+    for name, one in arguments.items():
+        if (
+            name not in axes
+            and one.default is one.empty
+            and one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
+        ):
+            raise ValueError(f"build takes {name!r}, but the axes are {list(axes)}; add it to axes")
+    takes_all = any(one.kind is one.VAR_KEYWORD for one in arguments.values())
+    return {name: values for name, values in axes.items() if takes_all or name in arguments}
+
+
+def is_count(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 1
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
