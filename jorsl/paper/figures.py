@@ -18,8 +18,11 @@ def errors(number: int, comparison: Comparison) -> Figure:
     curves = (comparison.optimal, comparison.variable, comparison.schedule, *comparison.fixed)
     steps = np.arange(STRIDE, STEPS + 1, STRIDE)
     learning_curves(ax, steps, [(one.label, np.percentile(one.mse, (25, 50, 75), axis=0)) for one in curves])
+    for rival in ax.lines[2:]:
+        rival.set(linestyle="--", linewidth=1.1)
     ax.axhline(2 * NOISE, color=GREY, linestyle=":", linewidth=1, label="noise floor")
     ax.set(xlim=(0, STEPS), ylim=(1.7 * NOISE, None), ylabel="running mean of $e^T e$")
+    plain_log_ticks(ax)
     setup, seeds = comparison.setup, len(comparison.optimal.mse)
     figure.suptitle(
         f"Figure {number}. {setup.hidden} hidden units, initial weights in ±{setup.initial_range:g}",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, NullFormatter
 
 from jorsl.display.tables import printable
 
@@ -67,8 +67,8 @@ def legend_above(ax: Any, columns: int = 4) -> None:
 def plain_log_ticks(ax: Any) -> None:
     """0.002, and not 2 × 10⁻³, on a logarithmic y axis."""
     low, high = ax.get_ylim()
-    multiples: Any = (1,) if high > 100 * low else (1, 2, 5) if high > 5 * low else "all"
-    ax.yaxis.set_major_locator(LogLocator(subs=multiples))
+    multiples = (1,) if high > 100 * low else (1, 2, 5)
+    ax.yaxis.set_major_locator(LogLocator(subs=multiples) if high > 6 * low else AutoLocator())
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.yaxis.set_minor_formatter(NullFormatter())
 

@@ -65,7 +65,8 @@ def _curves(result: SweepResult, every: list[Setting], axes: Any) -> Figure:
         learning_curves(ax, np.asarray(result.steps), curves)
         selection = f"the best {len(shown)} of {len(among):,} settings" * (len(shown) < len(among))
         _finish(ax, _name(among[0], [first] * is_split), selection)
-    return _shared(figure, grid)
+    _share_limits(grid)
+    return figure
 
 
 def _errors(result: SweepResult, every: list[Setting], axes: Any) -> Figure:
@@ -77,10 +78,10 @@ def _errors(result: SweepResult, every: list[Setting], axes: Any) -> Figure:
     for ax, name in zip(grid, varied, strict=False):
         others = [*learners, *(other for other in varied if other != name)]
         # Too many lines give way to one for each learner, on which the other axes are at their best.
-        is_profile = len(_grouped(every, others)) > MOST_LINES and others != learners
+        is_profile = len(_grouped(every, others)) > len(COLOURS) and others != learners
         _against(ax, result, name, every, learners if is_profile else others)
         _finish(ax, "the other axes at their best" * is_profile)
-    return _shared(figure, grid)
+    return figure
 
 
 def _against(ax: Any, result: SweepResult, name: str, every: list[Setting], lines: list[str]) -> None:
@@ -149,14 +150,12 @@ def _panels(axes: Any, count: int) -> tuple[Figure, np.ndarray]:
     return grid[0].figure, grid
 
 
-def _shared(figure: Figure, grid: np.ndarray) -> Figure:
-    """With the same range of errors in every panel."""
+def _share_limits(grid: np.ndarray) -> None:
     scaled = [ax for ax in grid if ax.get_yscale() == "log"]
     limits = [limit for ax in scaled for limit in ax.get_ylim()]
     for ax in scaled:
         ax.set_ylim(min(limits), min(max(limits), 1.5 * WIDEST * min(limits)))
         plain_log_ticks(ax)
-    return figure
 
 
 def _finish(ax: Any, *titles: str) -> None:

@@ -47,9 +47,9 @@ def relax(
     """
     state, log_rate = _with_sample(state, rate, squared_error)
     m = state.sensitivity
-    slope, length = inner(gradient, m), inner(gradient, gradient)
+    slope, squared_length = inner(gradient, m), inner(gradient, gradient)
     # gᵀm is the error's derivative by r: it is negative if longer steps would have predicted this sample better.
-    cosine = safe_ratio(slope, _root(length) * _root(inner(m, m)))
+    cosine = safe_ratio(slope, _root(squared_length) * _root(inner(m, m)))
     log_share = jnp.clip(state.log_share - META_RATE * cosine, math.log(LEAST), math.log(MOST))
     # η* is long where the sample says little, which is where noise does the most harm.
     learned = jnp.exp(log_share + (state.usual_log_rate - log_rate) / 2)
@@ -57,7 +57,7 @@ def relax(
     new = safe_ratio(state.recent_error - CHANCE * state.usual_error, state.recent_error)
     share = jnp.minimum(jnp.maximum(learned, new), MOST)
 
-    undone = scaled(UNDONE * share * safe_ratio(slope, length), gradient)
+    undone = scaled(UNDONE * share * safe_ratio(slope, squared_length), gradient)
     m = jax.tree.map(lambda m, step, undone: m + step - undone, m, scaled(-share * rate, direction), undone)
     return share, state._replace(log_share=log_share, sensitivity=m)
 
@@ -83,4 +83,4 @@ def _with_sample(
 
 def _root(square: Scalar) -> Scalar:
     """With a derivative that stays finite at 0."""
-    return jnp.sqrt(jnp.maximum(square, jnp.finfo(square.dtype).tiny))
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import jorsl
 from jorsl.files import models
+from jorsl.model import presets
 from tests.data import assert_trees_close, siso
 
 U, Y = siso(120)
@@ -46,6 +47,16 @@ def test_saving_midway_changes_no_bit(tmp_path_factory, cut, name):
     )
     later = [jorsl.update(one, U[cut:], Y[cut:]) for one in (loaded, model)]
     assert_trees_close(*((trace, one.simulator.store.rows_to_fit()) for one, trace in later), atol=0)
+
+
+def test_a_recipe_that_names_no_relaxation_goes_on_taking_the_full_step(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(presets.PRESETS, "optimal-rate", (presets.OPTIMAL_RATE._replace(relaxation=1.0),))
+        model, _ = jorsl.identify(U, Y, lags=1, learner="optimal-rate")
+    jorsl.save(path := tmp_path / "model.npz", model)
+    del (recipe := model.recipe.to_json())["members"][0]["relaxation"]
+    rewritten(path, header={"recipe": recipe})
+    assert_trees_close(*(jorsl.update(one, U, Y)[1] for one in (jorsl.load(path), model)), atol=0)
 
 
 @pytest.fixture(scope="module")
