@@ -7,6 +7,7 @@ from jorsl.prediction.forecast import run_from_stream
 from jorsl.prediction.predictor import run_from_rest, run_predictor
 from jorsl.records.columns import Rows
 from jorsl.records.signals import Signals
+from jorsl.simulators.bank import MEMORY
 from jorsl.simulators.running import fewest_given, run, run_ahead, sides
 
 
@@ -14,8 +15,7 @@ def predict_rows(model: Model, rows: Rows, horizon: int) -> Signals:
     scaled = model.scaling.scaled(rows)
     if horizon > 1 and (bank := model.simulator.bank()):
         predicted = run_ahead(bank, *sides(scaled, len(model.inputs)), horizon)
-        # The bank may look further back than the model's lags.
-        first = max(fewest_given(bank), model.warm_up) + horizon - 1
+        first = _rows_leaned_on(model) + horizon - 1
         predicted[:first] = run_predictor(model, scaled[:first], horizon)
     else:
         predicted = run_predictor(model, scaled, horizon)
@@ -24,8 +24,13 @@ def predict_rows(model: Model, rows: Rows, horizon: int) -> Signals:
 
 def rows_to_start(model: Model, rows: int) -> int:
     """How many outputs a free run is given, of a record that has them all."""
-    fewest = fewest_given(bank) if (bank := model.simulator.bank()) else 0
-    return max(model.warm_up, min(fewest, rows // 2))
+    return max(model.warm_up, min(_rows_leaned_on(model), rows // 2))
+
+
+def _rows_leaned_on(model: Model) -> int:
+    """A bank that leans on more rows than the model's lags gets all that it can use."""
+    is_touchy = (bank := model.simulator.bank()) and fewest_given(bank) > model.warm_up
+    return MEMORY if is_touchy else model.warm_up
 
 
 def simulate_rows(model: Model, rows: Rows, given: int) -> Signals:
