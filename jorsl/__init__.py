@@ -1,91 +1,33 @@
 """Online identification of nonlinear MIMO plants, with nothing to tune."""
 
-import copyreg
 import importlib
-from types import ModuleType
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
-from jorsl import plants
-from jorsl.files import models as _models
-from jorsl.files.models import load, save
-from jorsl.linear.linear import Linear
-from jorsl.linear.linearize import linearize
-from jorsl.model.identify import identify, update
-from jorsl.model.model import Model
-from jorsl.networks import Network, mlp
-from jorsl.online.ensemble import ensemble
-from jorsl.online.learner import Learner, Status, Trace, learner
-from jorsl.online.output_error import output_error
-from jorsl.online.run import run, running_mse
-from jorsl.prediction.dynamics import Dynamics, dynamics
-from jorsl.prediction.simulate import forecast, predict, simulate
-from jorsl.reading.read import read
-from jorsl.records.lags import Lags
-from jorsl.records.scaling import Scaling
-from jorsl.refining.refine import refine
-from jorsl.rules.forgetting import adaptive_forgetting, startup_forgetting, variable_forgetting
-from jorsl.rules.gauss_newton import gauss_newton
-from jorsl.rules.gradient import recursive_gradient
-from jorsl.rules.optimal_rate import optimal_rate, scale_by_optimal_rate
-from jorsl.rules.schedules import inverse_time_decay
-from jorsl.sweeps.sweep import sweep
-from jorsl.validation.report import Report
-from jorsl.validation.validate import validate
+if TYPE_CHECKING:
+    from jorsl import paper as paper
+    from jorsl import plot as plot
+    from jorsl.api import *  # noqa: F403
 
 __version__ = "0.1.0"
-__all__ = [
-    "Dynamics",
-    "Lags",
-    "Learner",
-    "Linear",
-    "Model",
-    "Network",
-    "Report",
-    "Scaling",
-    "Status",
-    "Trace",
-    "adaptive_forgetting",
-    "dynamics",
-    "ensemble",
-    "forecast",
-    "gauss_newton",
-    "identify",
-    "inverse_time_decay",
-    "learner",
-    "linearize",
-    "load",
-    "mlp",
-    "optimal_rate",
-    "output_error",
-    "plants",
-    "predict",
-    "read",
-    "recursive_gradient",
-    "refine",
-    "run",
-    "running_mse",
-    "save",
-    "scale_by_optimal_rate",
-    "simulate",
-    "startup_forgetting",
-    "sweep",
-    "update",
-    "validate",
-    "variable_forgetting",
-]
 
 
-def _unpickle(saved: bytes, learner: Learner | None) -> Model:
-    """A pickled model is a saved one, and names only this function, which therefore stays here."""
-    return _models.from_bytes(saved, learner)
-
-
-copyreg.pickle(
-    Model, lambda model: (_unpickle, (_models.to_bytes(model), None if model.recipe else model.learner))
-)
-
-
-def __getattr__(name: str) -> ModuleType:
-    # These two load matplotlib, so they wait until they are asked for.
-    if name in ("paper", "plot"):
-        return importlib.import_module(f"jorsl.{name}")
+def __getattr__(name: str) -> Any:
+    """JAX and matplotlib take seconds to load, so they wait until a name is asked for that needs them."""
+    if name == "__all__" or (name.isidentifier() and not name.startswith("_")):
+        if importlib.util.find_spec(f"jorsl.{name}"):
+            return importlib.import_module(f"jorsl.{name}")
+        api = importlib.import_module("jorsl.api")
+        if name in ("__all__", *api.__all__):
+            return globals().setdefault(name, getattr(api, name))
     raise AttributeError(f"module 'jorsl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__getattr__("__all__"), "paper", "plot"})
+
+
+def _unpickle(saved: bytes, learner: Any) -> Any:
+    """A pickled model is a saved one, and names only this function, which therefore stays here."""
+    importlib.import_module("jorsl.api")
+    return importlib.import_module("jorsl.files.models").from_bytes(saved, learner)

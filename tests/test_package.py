@@ -8,7 +8,7 @@ import jorsl
 
 LAYERS = """
 networks rules xla online display sweeps plants records simulators fitting model prediction linear
-refining validation reading files plot paper cli __main__
+refining validation reading files plot paper api cli __main__
 """.split()  # noqa: SIM905
 UNTOUCHED = """
 import os, sys, jax

@@ -1,13 +1,14 @@
 """The `jorsl` command: parses, calls, prints."""
 
 import contextlib
+import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
+from jorsl.cli.about import COMMANDS
 from jorsl.cli.arguments import parse
-from jorsl.cli.output import say
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,10 +17,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(channel, "reconfigure"):
             channel.reconfigure(errors="backslashreplace")
     arguments = parse(sys.argv[1:] if argv is None else argv)
+    from jorsl.cli.output import say
+
     try:
+        module = importlib.import_module(f"jorsl.cli.{COMMANDS[arguments.command].module}")
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-            arguments.run(arguments)
+            getattr(module, arguments.command)(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt:
         say("interrupted")

@@ -3,17 +3,15 @@
 import argparse
 import csv
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import jorsl
-from jorsl.cli import commands
-from jorsl.cli.identify import identify
-from jorsl.cli.simulate import simulate
-from jorsl.cli.stream import stream
-from jorsl.model.presets import PRESETS
-from jorsl.records.lags import Lags, as_lags
+from jorsl.cli.about import COMMANDS, LEARNERS
+
+if TYPE_CHECKING:
+    from jorsl.records.lags import Lags
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,16 +30,16 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jorsl {jorsl.__version__}")
     choices = top.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(run: Callable[[argparse.Namespace], None], example: str) -> argparse.ArgumentParser:
-        text = run.__doc__ or ""
+    def command(name: str) -> argparse.ArgumentParser:
+        _, example, text = COMMANDS[name]
         one = choices.add_parser(
-            run.__name__, help=text.partition("\n")[0], description=text, epilog=f"example: {example}"
+            name, help=text.partition("\n")[0], description=text, epilog=f"example: {example}"
         )
         one.add_argument("--json", action="store_true", help="print the results as JSON")
-        one.set_defaults(run=run)
+        one.set_defaults(command=name)
         return one
 
-    learn = command(identify, "jorsl identify log.csv --inputs Q1,Q2 --outputs T1,T2 --out run")
+    learn = command("identify")
     _add_record(learn, "by default, those named u… or y…, or as in the resumed model")
     learn.add_argument(
         "--lags",
@@ -55,7 +53,7 @@ def parser() -> argparse.ArgumentParser:
         action="store_true",
         help="let chosen lags use u[t] for y[t]; not for a log in which a controller computes u[t] from y[t]",
     )
-    learn.add_argument("--learner", choices=list(PRESETS), help="default: auto")
+    learn.add_argument("--learner", choices=LEARNERS, help="default: auto")
     learn.add_argument("--seed", type=int, help="draws the initial weights (default: 0)")
     learn.add_argument(
         "--refine", action="store_true", help="then fit for free-run error, which can take minutes"
@@ -78,12 +76,12 @@ def parser() -> argparse.ArgumentParser:
         help="the folder for model.npz, predictions.csv and report.png",
     )
 
-    validate = command(commands.validate, "jorsl validate run/model.npz test.csv")
+    validate = command("validate")
     validate.add_argument("model", type=Path, metavar="MODEL", help="a model.npz")
     _add_record(validate, "by default, those that the model learned")
     validate.add_argument("--out", type=Path, metavar="DIR", help="a folder for validation.png")
 
-    run = command(simulate, "jorsl simulate run/model.npz plan.csv --out run")
+    run = command("simulate")
     run.add_argument("model", type=Path, metavar="MODEL", help="a model.npz")
     _add_record(run, "by default, those that the model learned")
     run.add_argument(
@@ -93,7 +91,7 @@ def parser() -> argparse.ArgumentParser:
         help="a .csv file, or a folder for simulation.csv and simulation.png (default: standard output)",
     )
 
-    show = command(commands.show, "jorsl show run/model.npz --out run")
+    show = command("show")
     show.add_argument("model", type=Path, metavar="MODEL", help="a model.npz")
     show.add_argument(
         "--at",
@@ -104,7 +102,7 @@ def parser() -> argparse.ArgumentParser:
     show.add_argument("--order", type=int, help="of the linear system (default: the order that matters)")
     show.add_argument("--out", type=Path, metavar="DIR", help="a folder for model.png")
 
-    live = command(stream, "tail -n +1 -f new.csv | jorsl stream run/model.npz")
+    live = command("stream")
     live.add_argument("model", type=Path, metavar="MODEL", help="a model.npz, which the checkpoints replace")
     live.add_argument(
         "--save", type=Path, metavar="PATH", help="write the checkpoints here, and leave MODEL as it is"
@@ -119,7 +117,7 @@ def parser() -> argparse.ArgumentParser:
         help="go on even if the first rows fit far better in another order",
     )
 
-    reproduce = command(commands.reproduce, "jorsl reproduce --out figures")
+    reproduce = command("reproduce")
     reproduce.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="the folder for figure2.png to figure5.png"
     )
@@ -224,7 +222,9 @@ def _numbers(text: str) -> list[float]:
         ) from None
 
 
-def _lags(text: str) -> Lags | None:
+def _lags(text: str) -> "Lags | None":
+    from jorsl.records.lags import as_lags
+
     if text == "auto":
         return None
     try:

@@ -1,4 +1,4 @@
-"""The short commands. Like the others', their docstrings are their help."""
+"""The short commands."""
 
 import dataclasses
 from argparse import Namespace
@@ -10,11 +10,6 @@ from jorsl.display.tables import printable
 
 
 def validate(arguments: Namespace) -> None:
-    """Judge a model on a record.
-
-    The model, frozen, is scored one step ahead and in free run beside the last-value and linear baselines, and its
-    residuals are tested.
-    """
     model = jorsl.load(arguments.model)
     check_folder(arguments.out)
     logs = logs_of(arguments, model)
@@ -32,11 +27,6 @@ def validate(arguments: Namespace) -> None:
 
 
 def show(arguments: Namespace) -> None:
-    """Describe a model, and its linear system.
-
-    Each channel's static gain, dead time and time constants are printed. The figure has the step responses, Bode
-    plots and steady-state curves.
-    """
     model = jorsl.load(arguments.model)
     check_folder(arguments.out)
     # A time series has no linear system, which is an error only if one is asked for.
@@ -55,7 +45,6 @@ def show(arguments: Namespace) -> None:
 
 
 def reproduce(arguments: Namespace) -> None:
-    """Draw Figures 2 to 5 of Sha and Bajic's paper, and print the final errors."""
     check_folder(arguments.out)
     result = jorsl.paper.reproduce(arguments.out, seeds=arguments.seeds)
     files = [str(arguments.out / f"figure{number}.png") for number in result.figures]

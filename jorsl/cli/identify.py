@@ -27,12 +27,6 @@ _HEADS = "output", "one-step RMSE", "last value's RMSE", "free-run RMSE", "free-
 
 
 def identify(arguments: Namespace) -> None:
-    """Learn a plant from log files.
-
-    Each row is predicted and then learned from. The one-step error of each output, after the first tenth of the
-    rows, is printed beside that of "y stays as it is". So is the error of a free run over the last rows, about
-    three tenths of the plant's activity, by the model as it stood before them.
-    """
     names = ["model.npz", "predictions.csv", "report.png", *["validation.png"] * bool(arguments.holdout)]
     check_apart(arguments, files := [arguments.out / name for name in names])
     settings = _settings(arguments)

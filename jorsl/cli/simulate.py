@@ -20,11 +20,6 @@ from jorsl.records.signals import Signals
 
 
 def simulate(arguments: Namespace) -> None:
-    """Run a model free on a file of inputs, with its band.
-
-    If the file has the model's outputs too, its first rows start the run. Otherwise the run carries on from the last
-    row that the model learned. Each output gets a column of the run, and one of its standard deviation.
-    """
     out, model = arguments.out, jorsl.load(arguments.model)
     is_table = out and out.suffix.lower() == ".csv"
     files = [out] if is_table else [out / "simulation.csv", out / "simulation.png"] if out else []

@@ -18,13 +18,6 @@ from jorsl.reading.lines import LineReader
 
 
 def stream(arguments: Namespace) -> None:
-    """Answer rows on standard input with their predictions, and learn from them.
-
-    A row holds the model's inputs and then its outputs, unless a header line or --inputs and --outputs say
-    otherwise. Each gets one line at once: the outputs as they were predicted before the row's own were seen. A bad
-    line is reported and treated as missing. The model is saved as it goes, at the end of the input, and on SIGINT
-    or SIGTERM. If the first rows cannot be this model's, the command stops and leaves the model as it was.
-    """
     if not arguments.every >= 0:
         raise ValueError(f"--every must be 0 or more seconds, got {arguments.every}")
     # Each message names its line, so Python would remember them all to show none twice.

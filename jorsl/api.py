@@ -1,0 +1,72 @@
+"""The public names, which `jorsl` hands out."""
+
+import copyreg
+
+from jorsl import _unpickle, plants
+from jorsl.files.models import load, save, to_bytes
+from jorsl.linear.linear import Linear
+from jorsl.linear.linearize import linearize
+from jorsl.model.identify import identify, update
+from jorsl.model.model import Model
+from jorsl.networks import Network, mlp
+from jorsl.online.ensemble import ensemble
+from jorsl.online.learner import Learner, Status, Trace, learner
+from jorsl.online.output_error import output_error
+from jorsl.online.run import run, running_mse
+from jorsl.prediction.dynamics import Dynamics, dynamics
+from jorsl.prediction.simulate import forecast, predict, simulate
+from jorsl.reading.read import read
+from jorsl.records.lags import Lags
+from jorsl.records.scaling import Scaling
+from jorsl.refining.refine import refine
+from jorsl.rules.forgetting import adaptive_forgetting, startup_forgetting, variable_forgetting
+from jorsl.rules.gauss_newton import gauss_newton
+from jorsl.rules.gradient import recursive_gradient
+from jorsl.rules.optimal_rate import optimal_rate, scale_by_optimal_rate
+from jorsl.rules.schedules import inverse_time_decay
+from jorsl.sweeps.sweep import sweep
+from jorsl.validation.report import Report
+from jorsl.validation.validate import validate
+
+__all__ = [
+    "Dynamics",
+    "Lags",
+    "Learner",
+    "Linear",
+    "Model",
+    "Network",
+    "Report",
+    "Scaling",
+    "Status",
+    "Trace",
+    "adaptive_forgetting",
+    "dynamics",
+    "ensemble",
+    "forecast",
+    "gauss_newton",
+    "identify",
+    "inverse_time_decay",
+    "learner",
+    "linearize",
+    "load",
+    "mlp",
+    "optimal_rate",
+    "output_error",
+    "plants",
+    "predict",
+    "read",
+    "recursive_gradient",
+    "refine",
+    "run",
+    "running_mse",
+    "save",
+    "scale_by_optimal_rate",
+    "simulate",
+    "startup_forgetting",
+    "sweep",
+    "update",
+    "validate",
+    "variable_forgetting",
+]
+
+copyreg.pickle(Model, lambda model: (_unpickle, (to_bytes(model), None if model.recipe else model.learner)))
