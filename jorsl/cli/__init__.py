@@ -1,6 +1,7 @@
 """The `jorsl` command: parses, calls, prints."""
 
 import contextlib
+import gc
 import importlib
 import os
 import sys
@@ -17,6 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(channel, "reconfigure"):
             channel.reconfigure(errors="backslashreplace")
     arguments = parse(sys.argv[1:] if argv is None else argv)
+    if argv is None:
+        _take_over_process()
     from jorsl.cli.output import say
 
     try:
@@ -40,3 +43,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(f"error: {error}")
         return 1
     return 0
+
+
+def _take_over_process() -> None:
+    """The global settings of a process that is the command's alone."""
+    # XLA logs a false alarm at each program that it loads.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # Importing and tracing make millions of objects that stay, among which the collector would search in vain.
+    gc.set_threshold(100_000)
+    from jorsl.cli.cache import keep_programs
+
+    keep_programs()

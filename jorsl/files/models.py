@@ -17,7 +17,7 @@ from jorsl.files.atomic import replacing
 from jorsl.model.engine import engine_for
 from jorsl.model.identify import check_model
 from jorsl.model.model import Model
-from jorsl.model.recipes import Recipe, build
+from jorsl.model.recipes import Recipe
 from jorsl.model.untrained import CHOSEN
 from jorsl.online.learner import Learner
 from jorsl.records.lags import Lags, regressors_of
@@ -131,15 +131,13 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
     regressors = regressors_of(lags, len(inputs), len(outputs))
 
     recipe = None if header["recipe"] is None else Recipe.from_json(header["recipe"])
-    if recipe is not None:
-        if learner is not None:
-            raise ValueError("this model holds its own learner; load it without learner=")
-        learner = build(recipe, regressors)
-    elif learner is None:
+    if recipe and learner:
+        raise ValueError("this model holds its own learner; load it without learner=")
+    if (source := recipe or learner) is None:
         raise ValueError(
             "this model was made with a custom learner; pass the same one as load(path, learner=...)"
         )
-    engine = engine_for(learner, regressors, bool(header["screened"]))
+    engine = engine_for(source, regressors, bool(header["screened"]))
 
     wanted = by_name("state", engine.template)
     cause = "the file is damaged" if recipe else "pass the learner that the model was made with"

@@ -14,8 +14,9 @@ from jorsl.model.simulator import Simulator, capacity_for
 from jorsl.records.lags import Lags, regressors_of
 from jorsl.records.limits import MAX_DEPTH
 from jorsl.simulators.backtest import LADDER
-from jorsl.simulators.bank import HORIZONS, MEMORY, Bank, Networks
+from jorsl.simulators.bank import HORIZONS, Bank
 from jorsl.simulators.filters import ORDER, Filters
+from jorsl.simulators.narx import MEMORY, Networks
 from jorsl.simulators.store import BLOCK, Block, Store, joined
 
 PREFIXES = ("store/", "bank/", "growth.npy")

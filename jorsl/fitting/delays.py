@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.signal import lfilter
 
 from jorsl.fitting.output_error import OutputError, Trial
 from jorsl.records.dead_times import (
@@ -13,6 +12,7 @@ from jorsl.records.dead_times import (
     orthonormal,
     scan_delays,
 )
+from jorsl.records.filtering import through_poles
 from jorsl.simulators.stretches import Stretches
 
 POLES = (0.0, 0.6, 0.85, 0.95, 0.985, 0.997)
@@ -104,13 +104,13 @@ class _Scan:
         """The response of 1 / A(q) to input k, from rest at each stretch's start."""
         u, response = self._record.u[:, k], np.zeros(len(self._record))
         for part in self._parts:
-            response[part] = lfilter([1], a, u[part] - u[part.start])
+            response[part] = through_poles(a, u[part] - u[part.start])
         return response[self._record.rows_before(self.rows, lags)]
 
     def _starts(self, a: np.ndarray) -> Float[np.ndarray, "rows regressors"]:
         """What each stretch's level and initial state can explain."""
         age = self.rows - self._record.first[self.rows]
-        step = lfilter([1], a, np.ones(age.max() + len(a)))
+        step = through_poles(a, np.ones(age.max() + len(a)))
         shapes = np.column_stack([np.ones(len(age)), *(step[age + lag] for lag in range(len(a) - 1))])
         return np.hstack(
             [shapes * (self._record.first[self.rows] == part.start)[:, None] for part in self._parts[::-1]]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jorsl.fitting.changes import change_in
 from jorsl.fitting.delays import dead_times
@@ -117,6 +117,7 @@ def _simple_fits(record: Stretches, delays: Delays) -> dict[int, Trial]:
 def _without_spikes(record: Stretches, trials: dict[int, Trial]) -> Stretches:
     y = record.y.copy()
     for output, trial in trials.items():
-        apart = np.abs(trial.residual - median_filter(trial.residual, 5, mode="mirror"))
+        neighbours = sliding_window_view(np.pad(trial.residual, 2, "reflect"), 5)
+        apart = np.abs(trial.residual - np.median(neighbours, axis=1))
         y[trial.problem.rows[apart > SPIKE * np.quantile(apart, 0.98) + 0.1], output] = np.nan
     return dataclasses.replace(record, y=y)

@@ -10,8 +10,9 @@ from jorsl.fitting.descent import Vector
 from jorsl.fitting.narx import Narx, Weights
 from jorsl.fitting.output_error import Features, OutputError
 from jorsl.records.lags import Lags, Regressors, regressors_of
-from jorsl.simulators.bank import HORIZONS, MEMORY, Bank, Networks, features
+from jorsl.simulators.bank import HORIZONS, Bank, features
 from jorsl.simulators.filters import ORDER, Filters
+from jorsl.simulators.narx import MEMORY, Networks
 from jorsl.simulators.stretches import Stretches
 
 

@@ -42,6 +42,8 @@ class Narx:
         """The regressors that are lagged outputs."""
         self.lag, self.output = lag[self.fed], output[self.fed]
         self.memory = int(self.lag.max(initial=1))
+        self.places = (self.memory - self.lag) * regressors.outputs + self.output
+        """Of the lagged outputs, among the latest `memory` rows of outputs."""
         self._longest = max(part.stop - part.start for part in record.slices)
 
         inside = t - record.first >= min(regressors.depth, max(self.memory, self._longest // 3))
@@ -128,6 +130,8 @@ class _Runs:
         record = narx.record
         self.seen = np.isfinite(record.y[t]) & (record.first[t] == record.first[t[:1]])[..., None]
         self.narx, self.x, self.y = narx, narx.x[t], np.nan_to_num(record.y[t])
+        self.x[..., narx.fed] *= (narx.lag > np.arange(len(t))[:, None])[:, None]
+        """The regressors, with 0 for each that a run feeds back."""
         self.shapes, self.start = (
             [part.shape for part in start],
             np.concatenate([part.ravel() for part in start]),
@@ -143,6 +147,23 @@ class _Runs:
         self.penalty = repeats * np.repeat(PRECISIONS, [part.size for part in start])
 
 
+def _run(
+    narx: Narx, w: Weights, x: Float[np.ndarray, "horizon runs regressors+1"]
+) -> tuple[Float[np.ndarray, "horizon units runs"], Float[np.ndarray, "memory+horizon outputs runs"]]:
+    """The hidden units, and ŷ after rows of zeros. Most of a fit's time is the number of calls in this loop."""
+    (horizon, count, _), outputs, both = x.shape, len(w.linear), np.vstack([w.linear, w.hidden])
+    feedback, through = np.zeros((len(both), narx.memory * outputs)), np.hstack([np.eye(outputs), w.output])
+    feedback[:, narx.places] = both[:, narx.fed]
+    nets, y_hat = both @ x.mT, np.zeros(((narx.memory + horizon) * outputs, count))
+    units, ends = nets[:, outputs:], range(feedback.shape[1], len(y_hat), outputs)
+    low, high = np.array(-LEASH), np.array(LEASH)
+    for net, own, end in zip(nets, units, ends, strict=True):
+        net += feedback.dot(y_hat[end - ends.start : end])
+        np.tanh(own, own)
+        np.minimum(np.maximum(through.dot(net), low), high, out=y_hat[end : end + outputs])
+    return units, y_hat.reshape(-1, outputs, count)
+
+
 class _Trial:
     """The runs under one vector of whitened weights."""
 
@@ -152,15 +173,8 @@ class _Trial:
         linear, hidden, output = (part.reshape(shape) for part, shape in zip(parts, runs.shapes, strict=True))
         unit = narx.unit[:, None]
         self.weights = w = Weights(unit * linear @ narx.whitening, hidden @ narx.whitening, unit * output)
-        horizon, count, _ = runs.x.shape
-        self._x = x = runs.x.copy() if horizon > 1 else runs.x
-        self._units, y_hat = np.empty((horizon, count, len(hidden))), np.empty(runs.y.shape)
-        for t in range(horizon):
-            if t:
-                own = narx.lag <= t if t < narx.memory else slice(None)
-                x[t][:, narx.fed[own]] = y_hat[t - narx.lag[own], :, narx.output[own]].T
-            np.tanh(x[t] @ w.hidden.T, out=self._units[t])
-            y_hat[t] = np.minimum(np.maximum(x[t] @ w.linear.T + self._units[t] @ w.output.T, -LEASH), LEASH)
+        self._units, self._y_hat = _run(narx, w, runs.x)
+        y_hat = self._y_hat[narx.memory :].mT
         self.errors = (runs.y - y_hat) * runs.seen * runs.scale
         self._misfit = float(np.mean(self.errors**2)) + 1e-300
         # The noise level is unknown too, which makes the cost of the errors a logarithm.
@@ -182,9 +196,10 @@ class _Trial:
 
     def _sensitivities(self) -> Float[np.ndarray, "runs rows outputs weights"]:
         """dŷ/dθ, after as many rows of zeros as are fed back."""
-        narx, w, units = self._runs.narx, self.weights, self._units
+        narx, w, units = self._runs.narx, self.weights, self._units.mT
         (horizon, count, outputs), memory = self.errors.shape, narx.memory
-        z = self._x @ narx.whitening.T
+        fed = self._y_hat[memory + np.arange(horizon)[:, None] - narx.lag, narx.output].mT
+        z = self._runs.x @ narx.whitening.T + fed @ narx.whitening.T[narx.fed]
         by_unit = w.output * (1 - units[:, :, None, :] ** 2)
         slopes = np.zeros((count, memory + horizon if horizon > 1 else 1, outputs, len(self._flat)))
         direct = slopes[:, -horizon:].swapaxes(0, 1)
@@ -196,11 +211,8 @@ class _Trial:
             direct[:, :, k, k * size : (k + 1) * size] = unit * z
             direct[:, :, k, last + k * len(w.hidden) : last + (k + 1) * len(w.hidden)] = unit * units
         if horizon > 1:
-            feedback, places = (
-                np.zeros((horizon, count, outputs, memory * outputs)),
-                (memory - narx.lag) * outputs,
-            )
-            feedback[..., places + narx.output] = w.linear[:, narx.fed] + by_unit @ w.hidden[:, narx.fed]
+            feedback = np.zeros((horizon, count, outputs, memory * outputs))
+            feedback[..., narx.places] = w.linear[:, narx.fed] + by_unit @ w.hidden[:, narx.fed]
             for t in range(1, horizon):
                 direct[t] += feedback[t] @ slopes[:, t : t + memory].reshape(count, memory * outputs, -1)
         return slopes

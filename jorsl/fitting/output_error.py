@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.signal import lfilter
 
 from jorsl.fitting.descent import Vector, descend
 from jorsl.records.dead_times import independent_rows, orthonormal
+from jorsl.records.filtering import through_poles
 from jorsl.simulators.stretches import Stretches
 
 STEPS, TOLERANCE = 15, 1e-4
@@ -82,10 +82,10 @@ class Trial:
     def __init__(self, problem: OutputError, theta: Vector) -> None:
         self.problem, self.theta = problem, np.clip(theta, -SLOWEST, SLOWEST)
         self.denominator = denominator(self.theta)
-        self._filtered = lfilter([1], self.denominator, problem.signals)
+        self._filtered = through_poles(self.denominator, problem.signals)
         # The offset keeps a decaying response clear of denormal numbers, which are slow.
         impulse = (np.arange(len(self._filtered[0])) == 0) + 1e-100
-        self._free = _differences(lfilter([1], self.denominator, impulse)[None], problem.order)
+        self._free = _differences(through_poles(self.denominator, impulse)[None], problem.order)
         self._bases = [orthonormal(self._free[:, ages].T) for ages in problem.ages]
         self._columns = np.vstack([_differences(self._filtered[:-1], problem.taps), self._filtered[-1:]])
         self.regressors, y = (
@@ -123,10 +123,8 @@ class Trial:
     @functools.cached_property
     def slopes(self) -> Float[np.ndarray, "order rows"]:
         """dŷ/dθ, for fixed numerators."""
-        slopes = [
-            -lfilter(change, self.denominator, self.simulated) for change in _denominator_slopes(self.theta)
-        ]
-        return self.without_starts(np.array(slopes)[:, self.problem.rows])
+        changes = [np.convolve(self.simulated, change) for change in _denominator_slopes(self.theta)]
+        return self.without_starts(-through_poles(self.denominator, np.array(changes))[:, self.problem.rows])
 
     def normal_equations(self) -> tuple[Float[np.ndarray, "order order"], Vector]:
         jacobian = self.slopes - _least_squares(self.regressors, self.slopes.T).T @ self.regressors

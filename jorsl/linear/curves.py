@@ -2,8 +2,6 @@
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from jorsl.linear import operating_point
 from jorsl.linear.linear import Linear
@@ -20,6 +18,9 @@ def frequency_response(
     linear: Linear, frequencies: Float[np.ndarray, " points"]
 ) -> Complex[np.ndarray, "points outputs inputs"]:
     """At so many cycles in a unit of time. Dead times make A large, but sparse."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
     A, identity = sparse.csc_array(linear.A), sparse.eye_array(len(linear.A), format="csc")
     points = np.exp(2j * np.pi * frequencies * linear.dt)
     return np.array([linear.C @ splu(z * identity - A).solve(linear.B + 0j) + linear.D for z in points])

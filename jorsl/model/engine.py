@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from jorsl import xla
 from jorsl.display.progress import progress_bar
 from jorsl.model import stream
+from jorsl.model.recipes import Recipe, build
 from jorsl.model.stream import RowResult, StreamState
 from jorsl.online.learner import Learner
 from jorsl.online.settings import Structure, split
@@ -32,26 +33,32 @@ Packed = Float[np.ndarray, " numbers"]
 class Engine:
     """A learner bound to its regressors. Get one from `engine_for`, which keeps those that are compiled."""
 
-    def __init__(self, learner: Learner, regressors: Regressors, screened: bool) -> None:
+    def __init__(
+        self, learner: Learner, regressors: Regressors, screened: bool, recipe: Recipe | None = None
+    ) -> None:
         self.learner, self.regressors, self.screened = learner, regressors, screened
+        name = lambda part: recipe and (part, recipe, regressors, screened)
+        # Traced once, for both the shapes and the values.
+        fresh_state = jax.jit(self._fresh_state)
         with float64():
-            self._typed = jax.eval_shape(self._fresh_state, 0)
+            self._typed = xla.remembered(name("shapes"), lambda: jax.eval_shape(fresh_state, np.int64(0)))
             self.template: StreamState = jax.eval_shape(_without_keys, self._typed)
         """The shapes and dtypes of the state, with random keys as their integers."""
         self._size = sum(leaf.size for leaf in jax.tree.leaves(self.template))
         self._fields = 3 * regressors.outputs + regressors.inputs + 3
         check_limit("bytes of state", 8 * self._size, MAX_STATE_BYTES, "use a smaller learner or fewer lags")
-        self._start = xla.jit(lambda seed: _pack(self._fresh_state(seed)), xla.QUICK_TO_COMPILE)
+        self._start = xla.jit(lambda seed: _pack(fresh_state(seed)), xla.QUICK_TO_COMPILE, name=name("start"))
         # A call copies the state, which long blocks spread over more rows; short ones keep one row quick.
         self._block = 128 if self._size < _SMALL_STATE else 1024
         if self._size < _SMALL_STATE:
-            self._advance = xla.jit(functools.partial(xla.as_one_kernel, self._learn_block), xla.WIDE_LOOP)
+            advance, options = functools.partial(xla.as_one_kernel, self._learn_block), xla.WIDE_LOOP
         else:
-            self._advance = xla.jit(self._learn_block, xla.LARGE_LOOP)
+            advance, options = functools.partial(self._learn_block), xla.LARGE_LOOP
+        self._advance = xla.jit(advance, options, name=name("advance"))
 
     def start(self, seed: int) -> Packed:
         with float64():
-            return np.asarray(self._start(seed))
+            return np.asarray(self._start(np.int64(seed)))
 
     def advance(
         self, packed: Packed, rows: Float[np.ndarray, "rows channels"], afresh: bool
@@ -106,10 +113,11 @@ class Engine:
         count, afresh, rows = _unpack_block(block, self._block)
         state = self.with_keys(self.unpack(packed))
         state = state._replace(filled=jnp.where(afresh, 0, state.filled))
+        step = functools.partial(stream.step, self.learner, self.regressors)
 
         def learn_row(index: Array, carry: tuple[StreamState, Array]) -> tuple[StreamState, Array]:
             state, results = carry
-            state, result = stream.step(self.learner, self.regressors, state, rows[index])
+            state, result = xla.without_repeats(step, state, rows[index])
             return state, jax.lax.dynamic_update_index_in_dim(results, _pack_result(result), index, 0)
 
         state, results = jax.lax.fori_loop(
@@ -118,7 +126,9 @@ class Engine:
         return jnp.concatenate([_pack(state), results.ravel()])
 
 
-def engine_for(learner: Learner, regressors: Regressors, screened: bool = True) -> Engine:
+def engine_for(learner: Learner | Recipe, regressors: Regressors, screened: bool = True) -> Engine:
+    if isinstance(learner, Recipe):
+        return _engine_of_recipe(learner, regressors, screened)
     structure, numbers = split(learner)
     arrays = map(np.asarray, numbers)
     return _engine(
@@ -138,6 +148,16 @@ def _engine(
         regressors,
         screened,
     )
+
+
+@functools.lru_cache(maxsize=16)
+def _engine_of_recipe(recipe: Recipe, regressors: Regressors, screened: bool) -> Engine:
+    return Engine(_with_arrays(build(recipe, regressors)), regressors, screened, recipe)
+
+
+def _with_arrays(learner: Learner) -> Learner:
+    structure, numbers = split(learner)
+    return structure.fill(list(map(np.asarray, numbers)))
 
 
 def _is_key(leaf: Any) -> bool:

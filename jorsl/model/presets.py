@@ -10,23 +10,18 @@ GAIN_BUDGET = 6_000_000
 # Neighbours share a vmap, which needs all networks to have λ = 1 and all linear members to have less.
 # fmt: off
 NETWORKS = (
-    # Free to bend from the first samples on, with hidden weights that move and that barely do.
+    # Free to bend from the first samples on.
     Member(hidden=10, fade=2.0, slope=1.0, offset=1.5, bias_prior=1e-3, output_prior=100.0,
            drift=1e-6, bias_drift=1.0, hidden_drift=1e-6, noise_memory=1000.0),
-    Member(hidden=10, fade=1.0, slope=2.0, bias_prior=1e-3, output_prior=100.0, hidden_prior=1e-2,
-           drift=1e-5, bias_drift=0.1, hidden_drift=1e-6, noise=1e-3),
+    # A steady plant of low order.
+    Member(hidden=10, difference=0.0, fade=2.0, slope=1.0, hidden_prior=3.0,
+           drift=1e-5, bias_drift=1e-5, hidden_drift=1e-4, noise=1.0, noise_memory=200.0),
     # Cautious at first, and slow to change.
     Member(hidden=10, linear_prior=1e-2, output_prior=1e-2, hidden_prior=10.0,
            drift=1e-5, bias_drift=1e-5, hidden_drift=1e-3, noise=1.0, noise_memory=1000.0),
     # Almost linear, under a wide prior, and quick to change.
     Member(hidden=10, slope=0.1, linear_prior=1e3, output_prior=100.0, hidden_prior=1e-3,
            drift=1e-2, bias_drift=1e-2, hidden_drift=1e-3, noise_memory=200.0),
-    # Mostly of the output's own past.
-    Member(hidden=10, difference=0.0, cross=0.1, slope=2.0, offset=1.5, output_prior=0.1, hidden_prior=10.0,
-           drift=1e-5, bias_drift=1e-3, hidden_drift=1e-6, noise=1e-2, noise_memory=200.0),
-    # A steady plant of low order.
-    Member(hidden=10, difference=0.0, fade=2.0, slope=1.0, hidden_prior=3.0,
-           drift=1e-5, bias_drift=1e-5, hidden_drift=1e-4, noise=1.0, noise_memory=200.0),
 )
 LINEAR = (
     # Plants that hardly change: a moderate prior, then a wide one for clean signals.

@@ -9,7 +9,6 @@ from jorsl.model import screen
 from jorsl.model.engine import Engine, Packed, engine_for
 from jorsl.model.model import Model
 from jorsl.model.presets import WITH_BANK, preset
-from jorsl.model.recipes import build
 from jorsl.model.simulator import Simulator
 from jorsl.online.learner import Learner
 from jorsl.records.choose_lags import choose_lags
@@ -70,8 +69,7 @@ def untrained(
             notes.append(
                 "there are too many channels or lags for the simulators, so the one-step model runs free"
             )
-        learner = build(recipe, regressors)
-    engine = engine_for(learner, regressors)
+    engine = engine_for(recipe or learner, regressors)  # type: ignore[arg-type]
     packed = fresh_state(engine, scaling, int(seed))
     return Model(
         records.inputs,

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.signal import lfilter
 
 from jorsl.model.model import Model
 from jorsl.model.stream import VARIANCE_MEMORY
 from jorsl.prediction.growth import HUGE, TINY, variance_at
 from jorsl.prediction.runs import forecast_rows, predict_rows, simulate_rows
 from jorsl.records.columns import Rows
+from jorsl.records.filtering import through_poles
 from jorsl.records.gaps import held, latest_rows
 from jorsl.records.signals import Signals
 
@@ -99,6 +99,6 @@ def _level(ratios: Float[np.ndarray, " rows"], memory: float) -> Float[np.ndarra
     """
     seen, fading = np.isfinite(ratios), 1 - 1 / memory
     terms = np.clip(ratios[seen], TINY, HUGE), np.ones(seen.sum())
-    total, count = lfilter([1], [1, -fading], np.array(terms))
+    total, count = through_poles([1, -fading], np.array(terms))
     mean, share = total / count, count / (count + PRIOR_ROWS * fading ** np.arange(len(count)))
     return np.r_[1, np.where(mean > 1, 1 + share * (mean - 1), mean**share)][np.cumsum(seen)]

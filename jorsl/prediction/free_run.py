@@ -77,7 +77,7 @@ def step(parts: Parts, state: State, u: Float[Array, " inputs"]) -> tuple[State,
     own = RunState(**state["bank"])
     u = _or_last(u, own.inputs[:1])
     own, members = banks.step(parts.bank, own, u)
-    free, share = banks.combine(parts.bank, own, members), state["shares"][0]
+    free, share = banks.combine(parts.bank, own.horizon, members), state["shares"][0]
     # Once it has no share the one-step model stands still, or its divergence would put NaN in the gradients.
     lags, near = jax.lax.cond(
         jnp.any(share > 0), lambda: _predicted(parts.predictor, past, u), lambda: ({"past": past}, free)

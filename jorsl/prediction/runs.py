@@ -7,7 +7,7 @@ from jorsl.prediction.forecast import run_from_stream
 from jorsl.prediction.predictor import run_from_rest, run_predictor
 from jorsl.records.columns import Rows
 from jorsl.records.signals import Signals
-from jorsl.simulators.bank import MEMORY
+from jorsl.simulators.narx import MEMORY
 from jorsl.simulators.running import fewest_given, run, run_ahead, sides
 
 

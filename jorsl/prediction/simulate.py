@@ -13,7 +13,7 @@ from jorsl.records.alignment import check_alignment
 from jorsl.records.columns import Columns, Rows, as_columns, as_inputs
 from jorsl.records.experiments import as_pairs, check_length
 from jorsl.records.sampling import warn_if_unlike
-from jorsl.simulators.bank import MEMORY
+from jorsl.simulators.narx import MEMORY
 from jorsl.simulators.running import fewest_given
 
 FAR = 1.0

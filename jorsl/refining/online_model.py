@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jorsl.model.engine import engine_for
 from jorsl.model.model import Model
-from jorsl.model.recipes import Recipe, build
+from jorsl.model.recipes import Recipe
 from jorsl.model.simulator import Simulator
 from jorsl.networks import Weights
 from jorsl.online.learner import LearnerState
@@ -36,7 +36,7 @@ def to_online_model(model: Model, lags: Lags, fitted: Fitted, search: Search) ->
     # The members remember about as many rows as the record had, and keep equal shares of the mean.
     member = whitened.member._replace(forgetting=1 - 1 / max(len(regression.x), SHORTEST_MEMORY))
     recipe = Recipe((member,) * len(fitted.weights), sharpness=(0.0, 0.0))
-    engine = engine_for(build(recipe, regressors), regressors, model.engine.screened)
+    engine = engine_for(recipe, regressors, model.engine.screened)
 
     runs = regression.draw(search.rng, max(8 * BLOCK // regressors.outputs, 256), 512)
     each = [_posterior(fitted, weights, runs, len(regression.x)) for weights in fitted.weights]

@@ -163,7 +163,12 @@ def _update(
 
     start = opened(state.covariance, state.variances, prior, settings.forgets), jnp.zeros_like(prior)
     entries = jnp.arange(error.size), error, state.noise[level]
-    (gain, step), (surprise, observed) = jax.lax.scan(absorb, start, entries, unroll=error.size <= 4)
+    if error.size == 1:
+        # A scan would be the same, but slower to trace and to compile.
+        (gain, step), found = absorb(start, tuple(part[0] for part in entries))
+        surprise, observed = (part[None] for part in found)
+    else:
+        (gain, step), (surprise, observed) = jax.lax.scan(absorb, start, entries, unroll=error.size <= 4)
 
     noise, samples = _estimate_noise(state, settings.noise_memory, level, surprise, observed)
     forgetting_state, forgetting = settings.forgetting.step(state.forgetting_state, lambda: error @ error)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.optimize import isotonic_regression
 
 from jorsl.records.columns import Rows
 from jorsl.simulators.stretches import Stretches
@@ -94,8 +93,22 @@ def _by_horizon(
         rungs = np.minimum(np.log2(np.maximum(horizons[seen], 1)).round().astype(int), len(LADDER) - 1)
         counts, totals = (np.bincount(rungs, each, len(LADDER)) for each in (None, errors[seen] ** 2))
         known = counts > 0
-        squares[known] = isotonic_regression(totals[known] / counts[known], weights=counts[known]).x
+        squares[known] = _rising_means(totals[known], counts[known])
     return squares
+
+
+def _rising_means(
+    totals: Float[np.ndarray, " rungs"], counts: Int[np.ndarray, " rungs"]
+) -> Float[np.ndarray, " rungs"]:
+    """Isotonic regression by its max-min formula, which for so few is quicker than importing SciPy's.
+
+    >>> print(_rising_means(np.array([1.0, 5.0, 6.0, 7.0]), np.array([1, 1, 3, 1])))
+    [1.   2.75 2.75 7.  ]
+    """
+    is_span = np.tri(len(totals), dtype=bool).T
+    total, count = (np.cumsum(np.where(is_span, each, 0), axis=1) for each in (totals, counts))
+    means = np.where(is_span, total / np.maximum(count, 1), -np.inf)
+    return np.where(is_span, np.maximum.accumulate(means), np.inf).min(axis=1)
 
 
 def _over_folds(squares: Float[np.ndarray, "folds ladder"]) -> Float[np.ndarray, " ladder"]:

@@ -5,39 +5,26 @@ Every member runs free on its own, and their outputs are averaged. A measured ou
 
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jorsl.simulators import filters
-from jorsl.simulators.filters import Covariance, Filters, Numbers, Realisation
+from jorsl.simulators import filters, narx
+from jorsl.simulators.filters import Covariance, Filters, Numbers
+from jorsl.simulators.narx import MEMORY, Networks
 
 # The constants here give a saved bank its meaning, so they are part of the file format.
-MEMORY = 20
-"""The most lags of an output in a NARX member."""
 HORIZONS = (2, 6, 20, 100)
 """The weights are known at these many rows since the last measurement, and are interpolated between them."""
 EDGE = 1 / 6
 """The share of a network's range, at each end, over which its weight fades."""
 
-Form = TypeVar("Form", Filters, Realisation)
+OfFilters = TypeVar("OfFilters", Filters, filters.Realisation)
+OfNetworks = TypeVar("OfNetworks", Networks, narx.Realisation)
 
 
-class Networks(NamedTuple):
-    """The NARX members, of which those with no output weights are ARX."""
-
-    places: Int[Numbers, "networks regressors"]
-    """Of the regressors, among a 1, the flattened outputs and the flattened inputs, each newest first."""
-    linear: Float[Numbers, "networks outputs regressors"]
-    hidden: Float[Numbers, "networks units regressors"]
-    output: Float[Numbers, "networks outputs units"]
-    low: Float[Numbers, "networks outputs"]
-    high: Float[Numbers, "networks outputs"]
-
-
-class Bank(NamedTuple, Generic[Form]):
-    filters: Form
-    networks: Networks
+class Bank(NamedTuple, Generic[OfFilters, OfNetworks]):
+    filters: OfFilters
+    networks: OfNetworks
     knots: Float[Numbers, "inputs features-1"]
     """The centres of the tanh functions of each input that a filter may use, beside the input itself."""
     width: Float[Numbers, " inputs"]
@@ -53,17 +40,17 @@ class RunState(NamedTuple):
     filters: filters.State
     latest: Float[Array, "filters outputs"]
     """The filters' last outputs."""
-    networks: Float[Array, "members memory outputs"]
-    """Each member's own outputs, newest first."""
+    networks: narx.Past
     horizon: Float[Array, " outputs"]
     """The rows since each output was measured."""
 
 
-Runnable = Bank[Realisation]
+Runnable = Bank[filters.Realisation, narx.Realisation]
+Forcing = tuple[filters.Forcing, narx.Forcing]
 
 
-def runnable(bank: Bank[Filters]) -> Runnable:
-    return Bank(filters.realised(bank.filters), *bank[1:])
+def runnable(bank: Bank[Filters, Networks]) -> Runnable:
+    return Bank(filters.realised(bank.filters), narx.realised(bank.networks, len(bank.width)), *bank[2:])
 
 
 def features(
@@ -77,9 +64,9 @@ def at_rest(bank: Runnable, inputs: Float[Array, "depth inputs"], y: Float[Array
     """The state after these inputs, newest first, if the outputs had stayed at `y`."""
     return RunState(
         inputs=inputs,
-        filters=filters.at_rest(bank.filters, _forcing(bank, inputs), y),
+        filters=filters.at_rest(bank.filters, forcing(bank, inputs)[0], y),
         latest=jnp.broadcast_to(y, bank.filters.noise.shape),
-        networks=jnp.broadcast_to(y, (len(bank.networks.places), MEMORY, len(y))),
+        networks=jnp.broadcast_to(y, (len(bank.networks.low), MEMORY, len(y))),
         horizon=jnp.zeros_like(y),
     )
 
@@ -89,18 +76,35 @@ def step(
 ) -> tuple[RunState, Float[Array, "members outputs"]]:
     """One row of free run, and each member's outputs."""
     inputs = jnp.concatenate([u[None], state.inputs[:-1]])
-    own, latest = filters.step(bank.filters, state.filters, _forcing(bank, inputs))
-    y_hat = jax.vmap(_network, (0, None, 0))(bank.networks, inputs, state.networks)
-    networks = jnp.concatenate([y_hat[:, None], state.networks[:, :-1]], axis=1)
-    return RunState(inputs, own, latest, networks, state.horizon + 1), jnp.concatenate([latest, y_hat])
+    return forced(bank, state._replace(inputs=inputs), forcing(bank, inputs))
 
 
-def combine(bank: Bank, state: RunState, y_hat: Float[Array, "members outputs"]) -> Float[Array, " outputs"]:
-    """The members' trimmed weighted mean, in the state that `step` gave with them."""
+def forcing(bank: Runnable, inputs: Float[Array, "depth inputs"], age: Array | int = 0) -> Forcing:
+    """All that the members take from these inputs, newest first, in the row that is `age` before the newest."""
+    own = bank.filters
+    delayed = inputs[age + own.delay, jnp.arange(inputs.shape[1])] if inputs.size else own.delay * 0.0
+    terms = features(bank.knots, bank.width, delayed)[..., None] * own.numerator
+    return jnp.sum(terms, axis=(2, 3)) + own.offset, narx.forcing(bank.networks, inputs, age)
+
+
+def forced(
+    bank: Runnable, state: RunState, forcing: Forcing
+) -> tuple[RunState, Float[Array, "members outputs"]]:
+    """The rest of `step`, which alone must go row by row."""
+    own, latest = filters.step(bank.filters, state.filters, forcing[0])
+    networks, y_hat = narx.step(bank.networks, state.networks, forcing[1])
+    return RunState(state.inputs, own, latest, networks, state.horizon + 1), jnp.concatenate([latest, y_hat])
+
+
+def combine(
+    bank: Bank, horizon: Float[Array, " outputs"], y_hat: Float[Array, "members outputs"]
+) -> Float[Array, " outputs"]:
+    """The members' trimmed weighted mean, at the `horizon` of the state that `step` gave with them."""
     knots = jnp.log(jnp.array(HORIZONS, y_hat.dtype))[:, None]
-    passed = jnp.clip((jnp.log(state.horizon) - knots[:-1]) / jnp.diff(knots, axis=0), 0, 1)
+    passed = jnp.clip((jnp.log(horizon) - knots[:-1]) / jnp.diff(knots, axis=0), 0, 1)
     weights = bank.weights[0] + jnp.sum(passed[:, None] * jnp.diff(bank.weights, axis=0), axis=0)
-    weights *= jnp.concatenate([jnp.ones_like(state.latest), trust(bank, y_hat[len(state.latest) :])])
+    of_filters, of_networks = jnp.split(y_hat, [len(bank.filters.noise)])
+    weights *= jnp.concatenate([jnp.ones_like(of_filters), trust(bank, of_networks)])
     weights /= weights.sum(axis=0)
     # Comparing all pairs is quicker than sorting so few.
     is_earlier = jnp.tri(len(y_hat), k=-1, dtype=bool)[..., None]
@@ -134,19 +138,3 @@ def measure(
     return state._replace(
         filters=own, networks=networks, horizon=jnp.where(seen, 0, state.horizon)
     ), covariance
-
-
-def _forcing(bank: Runnable, inputs: Float[Array, "depth inputs"]) -> filters.Forcing:
-    own = bank.filters
-    delayed = inputs[own.delay, jnp.arange(inputs.shape[1])] if inputs.size else own.delay * 0.0
-    return (
-        jnp.sum(features(bank.knots, bank.width, delayed)[..., None] * own.numerator, axis=(2, 3))
-        + own.offset
-    )
-
-
-def _network(
-    own: Networks, inputs: Float[Array, "depth inputs"], outputs: Float[Array, "memory outputs"]
-) -> Array:
-    x = jnp.concatenate([jnp.ones(1, inputs.dtype), outputs.ravel(), inputs.ravel()])[own.places]
-    return jnp.clip(own.linear @ x + own.output @ jnp.tanh(own.hidden @ x), own.low, own.high)

@@ -52,7 +52,7 @@ class Covariance(NamedTuple):
 class Realisation(NamedTuple):
     """The same filters in observer form: y = s₁ + β₀u, and δsₖ = sₖ₊₁ + βₖu − αₖy."""
 
-    delay: Int[Numbers, "filters outputs inputs"]
+    delay: Int[Numbers, "#filters outputs inputs"]
     numerator: Float[Numbers, "filters outputs inputs features order+1"]
     offset: Float[Numbers, "filters outputs order+1"]
     denominator: Float[Numbers, "filters outputs order+1"]
@@ -77,7 +77,8 @@ def realised(own: Filters) -> Realisation:
         own.persistence**2 * own.prior[..., -1, -1] + own.drift[..., -1],
     )
     polynomials = own.numerator @ _IN_DELTA, own.offset[..., None] * _IN_DELTA[0], denominator @ _IN_DELTA
-    return Realisation(own.delay, *polynomials, own.persistence, own.drift[..., -1], own.noise, prior)
+    delay = own.delay[:1] if (own.delay == own.delay[:1]).all() else own.delay
+    return Realisation(delay, *polynomials, own.persistence, own.drift[..., -1], own.noise, prior)
 
 
 def at_rest(own: Realisation, forcing: Forcing, y: Float[Array, " outputs"]) -> State:

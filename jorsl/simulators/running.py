@@ -14,10 +14,23 @@ from jorsl import xla
 from jorsl.records.columns import Rows
 from jorsl.records.gaps import first_values, held, latest_rows
 from jorsl.records.precision import float64
-from jorsl.simulators.bank import MEMORY, Bank, Runnable, RunState, at_rest, combine, measure, runnable, step
+from jorsl.simulators.bank import (
+    Bank,
+    Forcing,
+    Runnable,
+    RunState,
+    at_rest,
+    combine,
+    forced,
+    forcing,
+    measure,
+    runnable,
+    step,
+)
 from jorsl.simulators.filters import Covariance
+from jorsl.simulators.narx import MEMORY
 
-BLOCK = 256
+BLOCK = 512
 FAR_OFF = 2.0
 """A start is too short if what came before it could move the run's first row by this many spreads."""
 
@@ -94,11 +107,8 @@ def fewest_given(bank: Bank, move: float = 1.0) -> int:
 def _started(bank: Bank, u: Rows, y: Rows, before: Rows | None) -> tuple[Runnable, Estimate]:
     known = u[:1] if before is None or not len(before) else before
     known = known if len(known) else np.zeros((1, u.shape[1]))
-    own, inputs = (
-        jax.device_put(runnable(bank)),
-        known[np.maximum(len(known) - 1 - np.arange(depth_of(bank)), 0)],
-    )
-    return own, _compiled(_at_rest)(own, inputs, first_values(y))
+    inputs = known[np.maximum(len(known) - 1 - np.arange(depth_of(bank)), 0)]
+    return _compiled(_at_rest)(runnable(bank), inputs, first_values(y))
 
 
 def _padded(rows: Rows, length: int) -> Rows:
@@ -107,26 +117,43 @@ def _padded(rows: Rows, length: int) -> Rows:
 
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Any:
-    return xla.jit(function, xla.QUICK_TO_COMPILE if function is _at_rest else xla.WIDE_LOOP)
+    options = xla.QUICK_TO_COMPILE if function is _at_rest else xla.WIDE_LOOP
+    return xla.jit(function, options, name=(__name__, function.__name__))
 
 
-def _at_rest(bank: Runnable, inputs: Array, y: Array) -> Estimate:
-    return at_rest(bank, inputs, y), bank.filters.prior
+def _at_rest(bank: Runnable, inputs: Array, y: Array) -> tuple[Runnable, Estimate]:
+    """The bank comes back on the device, sooner than `device_put` would put it there."""
+    return bank, (at_rest(bank, inputs, y), bank.filters.prior)
+
+
+def _forcings(bank: Runnable, state: RunState, u: Array) -> tuple[Forcing, Float[Array, "rows+depth inputs"]]:
+    """For each row of `u`; and all the inputs, newest first."""
+    inputs = jnp.concatenate([u[::-1], state.inputs])
+    return jax.vmap(partial(forcing, bank, inputs))(jnp.arange(len(u))[::-1]), inputs
+
+
+def _after(estimate: Estimate, inputs: Array, spare: Array | int) -> Estimate:
+    """With the `inputs` from before the newest `spare` ones."""
+    state, covariance = estimate
+    return state._replace(inputs=jax.lax.dynamic_slice_in_dim(inputs, spare, len(state.inputs))), covariance
+
+
+def _combined(bank: Runnable, horizons: Array, members: Array) -> Float[Array, "rows outputs"]:
+    return jax.vmap(partial(combine, bank))(horizons, members)
 
 
 def _run_block(
     bank: Runnable, estimate: Estimate, u: Array, y: Array, measuring: Array
 ) -> tuple[Estimate, tuple[Array, Array]]:
-    def one(estimate: Estimate, row: tuple[Array, Array]) -> tuple[Estimate, tuple[Array, Array]]:
-        (state, covariance), (u, y) = estimate, row
-        state, members = step(bank, state, u)
-        combined = combine(bank, state, members)
-        return jax.lax.cond(measuring, partial(measure, bank, y=y), lambda *same: same, state, covariance), (
-            combined,
-            members,
-        )
+    def one(estimate: Estimate, row: tuple[Forcing, Array]) -> tuple[Estimate, tuple[Array, Array]]:
+        (state, covariance), (forcing, y) = estimate, row
+        state, members = forced(bank, state, forcing)
+        estimate = jax.lax.cond(measuring, partial(measure, bank, y=y), lambda *same: same, state, covariance)
+        return estimate, (state.horizon, members)
 
-    return xla.as_one_kernel(lambda estimate: jax.lax.scan(one, estimate, (u, y)), estimate)
+    forcings, inputs = _forcings(bank, estimate[0], u)
+    estimate, (horizons, members) = xla.as_one_kernel(partial(jax.lax.scan, one), estimate, (forcings, y))
+    return _after(estimate, inputs, 0), (_combined(bank, horizons, members), members)
 
 
 def _follow(bank: Runnable, estimate: Estimate, u: Array, y: Array, count: Array) -> Estimate:
@@ -135,13 +162,14 @@ def _follow(bank: Runnable, estimate: Estimate, u: Array, y: Array, count: Array
 
 
 def _run_block_ahead(bank: Runnable, estimate: Estimate, u: Array, y: Array) -> tuple[Estimate, Array]:
-    horizon = len(u) - len(y) + 1
+    (forcings, inputs), horizon = _forcings(bank, estimate[0], u), len(u) - len(y) + 1
 
-    def one(estimate: Estimate, row: Array) -> tuple[Estimate, Array]:
-        (state, covariance), ahead = estimate, jax.lax.dynamic_slice_in_dim(u, row, horizon)
-        last, members = jax.lax.scan(partial(step, bank), state, ahead)
-        return measure(bank, step(bank, state, ahead[0])[0], covariance, y[row]), combine(
-            bank, last, members[-1]
-        )
+    def one(estimate: Estimate, row: Array) -> tuple[Estimate, tuple[Array, Array]]:
+        at = lambda time: jax.tree.map(lambda rows: rows[time], forcings)
+        further = lambda ahead, found: forced(bank, found[0], at(row + ahead))
+        first = forced(bank, estimate[0], at(row))
+        last, members = jax.lax.fori_loop(1, horizon, further, first)
+        return measure(bank, first[0], estimate[1], y[row]), (last.horizon, members)
 
-    return xla.as_one_kernel(lambda estimate: jax.lax.scan(one, estimate, jnp.arange(len(y))), estimate)
+    estimate, found = xla.as_one_kernel(partial(jax.lax.scan, one), estimate, jnp.arange(len(y)))
+    return _after(estimate, inputs, horizon - 1), _combined(bank, *found)

@@ -6,9 +6,9 @@ import itertools
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.signal import lfilter
 
 from jorsl.records.columns import Rows
+from jorsl.records.filtering import through_poles
 from jorsl.records.gaps import held, latest_rows
 
 HUGE = 1e30
@@ -88,7 +88,7 @@ def row_at_share(experiments: list[Rows], inputs: int, share: float) -> int:
 
 def _smoothed(signals: Rows, memory: float) -> Rows:
     # The offset keeps a decaying response clear of denormal numbers, which are slow.
-    return lfilter([1 / memory], [1, 1 / memory - 1], signals + 1e-100, axis=0)
+    return through_poles([1, 1 / memory - 1], (signals.T + 1e-100) / memory).T
 
 
 def _is_known(u: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:

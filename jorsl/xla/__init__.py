@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jorsl.xla.cache import keep_in, remembered
 from jorsl.xla.cpu import (
     LARGE_LOOP,
     QUICK_TO_COMPILE,
@@ -36,9 +37,12 @@ __all__ = [
     "fits_lanes",
     "fits_one_kernel",
     "jit",
+    "keep_in",
+    "remembered",
     "stored",
     "trace",
     "used_leaves",
+    "without_repeats",
 ]
 
 LANES = 64
@@ -75,6 +79,12 @@ def fits_one_kernel(program: Program) -> bool:
 def stored(value: Array) -> Array:
     """`value`, which is worth computing only once."""
     return value
+
+
+@quicker_in("fusion")
+def without_repeats(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`function(*args)`, for a long function of small arrays. It is not to be differentiated."""
+    return function(*args)
 
 
 @quicker_in("lanes")

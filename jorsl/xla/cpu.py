@@ -1,11 +1,12 @@
 """XLA:CPU's compiler options, and a device that answers at once."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 
+from jorsl.xla.cache import by_name, remembered
 from jorsl.xla.fallback import GONE, report
 
 Options = tuple[tuple[str, int], ...]
@@ -16,7 +17,7 @@ WIDE: Options = (("xla_cpu_prefer_vector_width", 512),)
 _OLDER: Options = (("xla_cpu_use_fusion_emitters", False),) if jax.__version_info__ < (0, 11) else ()
 LARGE_LOOP: Options = (*WIDE, ("xla_llvm_disable_expensive_passes", True))
 """For a long loop body, on which those passes cost seconds and gain nothing."""
-WIDE_LOOP: Options = (*LARGE_LOOP, *_OLDER)
+WIDE_LOOP: Options = (*LARGE_LOOP, *_OLDER, ("xla_backend_optimization_level", 2))
 """The same, if its arrays are small. On large ones the older generator's code is slower."""
 WIDE_BLOCKS: Options = (*WIDE, ("xla_backend_optimization_level", 2))
 """At the usual level of 3, LLVM spends seconds on the random number generator of a sweep's `init`."""
@@ -24,9 +25,15 @@ QUICK_TO_COMPILE: Options = (*_OLDER, ("xla_backend_optimization_level", 0))
 """For what runs only once."""
 
 
-def jit(function: Callable[..., Any], options: Options, *, keep_unused: bool = False) -> Any:
-    """`jax.jit` with those of the `options` that this XLA knows. It cannot be called under another `jit`."""
-    return jax.jit(function, keep_unused=keep_unused, compiler_options=dict(filter(_is_known, options)))
+def jit(
+    function: Callable[..., Any], options: Options, *, keep_unused: bool = False, name: Hashable | None = None
+) -> Any:
+    """`jax.jit` with those of the `options` that this XLA knows. It cannot be called under another `jit`.
+
+    The printed form of a `name` says which function this is, so that a cache can spare it being traced.
+    """
+    known = remembered(options, lambda: dict(filter(_is_known, options)))
+    return by_name(name, jax.jit(function, keep_unused=keep_unused, compiler_options=known))
 
 
 @functools.cache

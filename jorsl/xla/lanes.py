@@ -14,10 +14,11 @@ from jax import lax
 from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
+from jorsl.xla.inlining import CALLS
 from jorsl.xla.jaxprs import aval_of, bind, code_of, shape_of
 from jorsl.xla.kernel import stored
 from jorsl.xla.program import Program
-from jorsl.xla.simplify import CALLS, REDUCTIONS, simplified
+from jorsl.xla.simplify import REDUCTIONS, simplified
 
 _ELEMENTWISE = frozenset(
     """

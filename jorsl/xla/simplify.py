@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
-from jorsl.xla.jaxprs import Code, aval_of, bind, describe, describe_literal, shape_of
+from jorsl.xla.inlining import inlined
+from jorsl.xla.jaxprs import Code, aval_of, bind, shape_of
 
-CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -26,9 +26,6 @@ REDUCTIONS = {
 @lru_cache(maxsize=16)
 def simplified(code: Code) -> tuple[Jaxpr, list[Array]]:
     """The code with no calls, matrix products, repeated or unused work, and with one axis to each sum."""
-    # The forward pass is there once for the prediction and again for each derivative.
-    done: dict[Any, tuple[list[Any], list[Any]]] = {}
-    literals: dict[Any, Any] = {}
     tested: dict[int, Array] = {}
 
     def rewrite(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -43,31 +40,9 @@ def simplified(code: Code) -> tuple[Jaxpr, list[Array]]:
             tested[id(outputs[0])] = jnp.asarray(inputs[0])
         return outputs
 
-    def inline(jaxpr: Jaxpr, *operands: Any) -> list[Any]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
-
-        def read(atom: Var | Literal) -> Any:
-            if isinstance(atom, Literal):
-                return literals.setdefault(describe_literal(atom), atom.val)
-            return values[atom]
-
-        for eqn in jaxpr.eqns:
-            inputs = list(map(read, eqn.invars))
-            if eqn.primitive.name in CALLS:
-                body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-                outputs = inline(body.jaxpr, *body.consts, *inputs)
-            else:
-                key = (eqn.primitive, describe(eqn.params), *map(id, inputs))
-                if key not in done:
-                    # The inputs are held, so that their ids stay theirs.
-                    done[key] = inputs, rewrite(eqn, inputs)
-                _, outputs = done[key]
-            values.update(zip(eqn.outvars, outputs, strict=True))
-        return list(map(read, jaxpr.outvars))
-
     avals = [aval_of(var) for var in (*code.jaxpr.constvars, *code.jaxpr.invars)]
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
-    flat = jax.make_jaxpr(partial(inline, code.jaxpr))(*shapes)
+    flat = jax.make_jaxpr(partial(inlined, code.jaxpr, rewrite))(*shapes)
     return dce_jaxpr(flat.jaxpr, [True] * len(flat.out_avals), instantiate=True)[0], flat.consts
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from jorsl.simulators.bank import EDGE, HORIZONS, MEMORY, Bank, Networks
+from jorsl.simulators.bank import EDGE, HORIZONS, Bank
 from jorsl.simulators.filters import FADING, Filters
+from jorsl.simulators.narx import MEMORY, Networks
 from jorsl.simulators.running import run, run_ahead
 
 RNG = np.random.default_rng(0)

@@ -1,0 +1,108 @@
+"""Compiled programs that outlast the process. Nothing is kept until a program of its own calls `keep_in`.
+
+JAX's persistent cache finds a program by its code, so the function is first traced and lowered, which takes seconds.
+One that has a name is found by that alone.
+"""
+
+import contextvars
+import pickle
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+import jax
+
+from jorsl.xla.fallback import GONE, report
+
+Value = TypeVar("Value")
+
+
+class Store(Protocol):
+    """It gives back just what was put, by the same code on the same kind of machine, or None."""
+
+    path: Path
+
+    def get(self, key: str) -> bytes | None: ...
+
+    def put(self, key: str, value: bytes) -> None: ...
+
+
+_store: Store | None = None
+_has_name = contextvars.ContextVar("has_name", default=False)
+
+
+def keep_in(store: Store) -> None:
+    """This changes JAX's global settings, so the library never calls it."""
+    global _store
+    _store = store
+    try:
+        # JAX's own store needs another package to bound its size, and does not check what it reads.
+        from jax._src import compilation_cache
+
+        if not compilation_cache._cache_initialized:
+            compilation_cache._cache, compilation_cache._cache_initialized = _ForJax(store), True  # type: ignore[assignment]
+            jax.config.update("jax_compilation_cache_dir", str(store.path))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    except GONE as error:
+        report(error)
+
+
+def remembered(name: Hashable | None, compute: Callable[[], Value]) -> Value:
+    """What `compute` gives. The printed form of `name` must settle that, and None says that nothing does."""
+    if _store is None or name is None:
+        return compute()
+    if saved := _store.get(repr(name)):
+        return pickle.loads(saved)
+    _store.put(repr(name), pickle.dumps(value := compute()))
+    return value
+
+
+def by_name(name: Hashable | None, jitted: Any) -> Any:
+    """`jitted`, whose programs are `remembered`. It is then good only for calls, on arrays."""
+    if _store is None or name is None:
+        return jitted
+    programs: dict[Hashable, Any] = {}
+
+    def call(*args: Any) -> Any:
+        device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(args))
+        if (shapes, device) not in programs:
+            programs[shapes, device] = _program((name, shapes, device.device_kind), jitted, args, device)
+        return programs[shapes, device](*args)
+
+    return call
+
+
+def _program(name: Hashable, jitted: Any, args: Any, device: Any) -> Any:
+    compiled = []
+
+    def serialized() -> Any:
+        token = _has_name.set(True)
+        try:
+            compiled.append(jitted.lower(*args).compile())
+        finally:
+            _has_name.reset(token)
+        return serialize(compiled[0])
+
+    try:
+        from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+        code, takes, gives = remembered(name, serialized)
+        return compiled[0] if compiled else deserialize_and_load(code, takes, gives, device.client, [device])
+    except (*GONE, NotImplementedError, RuntimeError, pickle.PickleError) as error:
+        report(error)
+        return jitted
+
+
+class _ForJax:
+    """A program with a name is not kept twice."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._path = store, store.path
+
+    def get(self, key: str) -> bytes | None:
+        return None if _has_name.get() else self._store.get(key)
+
+    def put(self, key: str, value: bytes) -> None:
+        if not _has_name.get():
+            self._store.put(key, value)
