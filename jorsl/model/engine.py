@@ -1,12 +1,12 @@
 """The compiled loop behind `identify` and `update`.
 
-The state and the rows each cross into it as one vector, and all comes back as one, because each array in a
-call costs microseconds that a control loop lacks. Rows go in blocks of one size, so one program serves a
-single row and ten million alike, and gives the same bits however they are divided.
+Rows go in blocks of one size, so one program serves a single row and ten million alike, and gives the same bits
+however they are divided.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,18 @@ from jaxtyping import Array, Float, PyTree
 
 from jorsl import xla
 from jorsl.display.progress import progress_bar
-from jorsl.model import stream
+from jorsl.model import packing, stream
+from jorsl.model.packing import Packed
 from jorsl.model.recipes import Recipe, build
 from jorsl.model.stream import RowResult, StreamState
 from jorsl.online.learner import Learner
 from jorsl.online.settings import Structure, split
 from jorsl.records.lags import Regressors
 from jorsl.records.limits import MAX_STATE_BYTES, check_limit
-from jorsl.records.precision import float64
+from jorsl.records.precision import float64, float64_call
 
 _SMALL_STATE = 150_000
 """Above this many numbers, arithmetic outweighs dispatch and XLA's threads beat a single kernel."""
-
-Packed = Float[np.ndarray, " numbers"]
 
 
 class Engine:
@@ -37,28 +36,27 @@ class Engine:
         self, learner: Learner, regressors: Regressors, screened: bool, recipe: Recipe | None = None
     ) -> None:
         self.learner, self.regressors, self.screened = learner, regressors, screened
-        name = lambda part: recipe and (part, recipe, regressors, screened)
+        self._name = lambda part: recipe and (part, recipe, regressors, screened)
         # Traced once, for both the shapes and the values.
         fresh_state = jax.jit(self._fresh_state)
         with float64():
-            self._typed = xla.remembered(name("shapes"), lambda: jax.eval_shape(fresh_state, np.int64(0)))
+            self._typed = xla.remembered(
+                self._name("shapes"), lambda: jax.eval_shape(fresh_state, np.int64(0))
+            )
             self.template: StreamState = jax.eval_shape(_without_keys, self._typed)
         """The shapes and dtypes of the state, with random keys as their integers."""
-        self._size = sum(leaf.size for leaf in jax.tree.leaves(self.template))
-        self._fields = 3 * regressors.outputs + regressors.inputs + 3
-        check_limit("bytes of state", 8 * self._size, MAX_STATE_BYTES, "use a smaller learner or fewer lags")
-        self._start = xla.jit(lambda seed: _pack(fresh_state(seed)), xla.QUICK_TO_COMPILE, name=name("start"))
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.template))
+        check_limit("bytes of state", 8 * size, MAX_STATE_BYTES, "use a smaller learner or fewer lags")
+        self._is_small, self._fields = size < _SMALL_STATE, 3 * regressors.outputs + regressors.inputs + 3
         # A call copies the state, which long blocks spread over more rows; short ones keep one row quick.
-        self._block = 128 if self._size < _SMALL_STATE else 1024
-        if self._size < _SMALL_STATE:
-            advance, options = functools.partial(xla.as_one_kernel, self._learn_block), xla.WIDE_LOOP
-        else:
-            advance, options = functools.partial(self._learn_block), xla.LARGE_LOOP
-        self._advance = xla.jit(advance, options, name=name("advance"))
+        self._block = 128 if self._is_small else 1024
+        self._start = xla.jit(
+            lambda seed: _pack(fresh_state(seed)), xla.QUICK_TO_COMPILE, name=self._name("start")
+        )
 
     def start(self, seed: int) -> Packed:
         with float64():
-            return np.asarray(self._start(np.int64(seed)))
+            return tuple(map(np.asarray, self._start(np.int64(seed))))
 
     def advance(
         self, packed: Packed, rows: Float[np.ndarray, "rows channels"], afresh: bool
@@ -76,28 +74,32 @@ class Engine:
         return packed, _unpack_results(results, self.regressors.outputs)
 
     def _advance_block(self, packed: Packed, rows: np.ndarray, afresh: bool) -> tuple[Packed, np.ndarray]:
+        with float64_call():
+            packed, results = self._advance(_pack_block(rows, afresh, self._block), *packed)
+        return packed, np.asarray(results)[: len(rows)]
+
+    @functools.cached_property
+    def _advance(self) -> Callable[..., tuple[Packed, Array]]:
+        channels = self.regressors.inputs + self.regressors.outputs
+        shapes = (2 + self._block * channels,), *packing.shapes_of(self.template)
+        loop = (
+            functools.partial(xla.as_one_kernel, self._learn_block) if self._is_small else self._learn_block
+        )
         with float64(), jax.default_device(xla.calling_thread_device()):
-            answer = np.asarray(self._advance(packed, _pack_block(rows, afresh, self._block)))
-        return answer[: self._size], answer[self._size :].reshape(self._block, -1)[: len(rows)]
+            args = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
+            return xla.compiled(
+                loop, xla.WIDE_LOOP if self._is_small else xla.LARGE_LOOP, args, self._name("advance")
+            )
 
     def pack(self, state: StreamState) -> Packed:
         """The inverse of `unpack`."""
-        packed = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(state)], dtype=np.float64)
-        packed.flags.writeable = False
+        for array in (packed := packing.pack(state, np)):
+            array.flags.writeable = False
         return packed
 
-    def unpack(self, packed: Any) -> StreamState:
-        """The state as arrays like those of `template`."""
-        leaves, treedef = jax.tree.flatten(self.template)
-        ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
-        parts = [
-            packed[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)
-        ]
-        cast = [
-            part if part.dtype == leaf.dtype else part.astype(leaf.dtype)
-            for part, leaf in zip(parts, leaves, strict=True)
-        ]
-        return jax.tree.unflatten(treedef, cast)
+    def unpack(self, packed: Packed) -> StreamState:
+        """The state as NumPy arrays like those of `template`."""
+        return packing.unpack(tuple(map(np.asarray, packed)), self.template)
 
     def with_keys(self, state: StreamState) -> StreamState:
         """An unpacked state as the learner takes it."""
@@ -109,9 +111,9 @@ class Engine:
         widen = lambda leaf: leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
         return jax.tree.map(lambda leaf: widen(jnp.asarray(leaf)), state)
 
-    def _learn_block(self, packed: Array, block: Array) -> Float[Array, " numbers"]:
+    def _learn_block(self, block: Array, *packed: Array) -> tuple[Packed, Float[Array, "rows fields"]]:
         count, afresh, rows = _unpack_block(block, self._block)
-        state = self.with_keys(self.unpack(packed))
+        state = self.with_keys(packing.unpack(packed, self.template))
         state = state._replace(filled=jnp.where(afresh, 0, state.filled))
         step = functools.partial(stream.step, self.learner, self.regressors)
 
@@ -123,41 +125,37 @@ class Engine:
         state, results = jax.lax.fori_loop(
             0, count, learn_row, (state, jnp.zeros((self._block, self._fields)))
         )
-        return jnp.concatenate([_pack(state), results.ravel()])
+        return _pack(state), results
 
 
-def engine_for(learner: Learner | Recipe, regressors: Regressors, screened: bool = True) -> Engine:
-    if isinstance(learner, Recipe):
-        return _engine_of_recipe(learner, regressors, screened)
-    structure, numbers = split(learner)
-    arrays = map(np.asarray, numbers)
-    return _engine(
-        structure,
-        tuple((array.dtype, array.shape, array.tobytes()) for array in arrays),
-        regressors,
-        screened,
-    )
+def engine_for(source: Learner | Recipe, regressors: Regressors, screened: bool = True) -> Engine:
+    return _engine(source if isinstance(source, Recipe) else _Frozen.of(source), regressors, screened)
+
+
+class _Frozen(NamedTuple):
+    """A learner that can be compared, and that no change to the caller's arrays reaches."""
+
+    structure: Structure
+    numbers: tuple[tuple[Any, ...], ...]
+
+    @staticmethod
+    def of(learner: Learner) -> "_Frozen":
+        structure, numbers = split(learner)
+        return _Frozen(
+            structure, tuple((one.dtype, one.shape, one.tobytes()) for one in map(np.asarray, numbers))
+        )
+
+    def learner(self) -> Learner:
+        return self.structure.fill(
+            [np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in self.numbers]
+        )
 
 
 @functools.lru_cache(maxsize=16)
-def _engine(
-    structure: Structure, numbers: tuple[tuple[Any, ...], ...], regressors: Regressors, screened: bool
-) -> Engine:
-    return Engine(
-        structure.fill([np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in numbers]),
-        regressors,
-        screened,
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def _engine_of_recipe(recipe: Recipe, regressors: Regressors, screened: bool) -> Engine:
-    return Engine(_with_arrays(build(recipe, regressors)), regressors, screened, recipe)
-
-
-def _with_arrays(learner: Learner) -> Learner:
-    structure, numbers = split(learner)
-    return structure.fill(list(map(np.asarray, numbers)))
+def _engine(source: _Frozen | Recipe, regressors: Regressors, screened: bool) -> Engine:
+    if isinstance(source, Recipe):
+        return Engine(_Frozen.of(build(source, regressors)).learner(), regressors, screened, source)
+    return Engine(source.learner(), regressors, screened)
 
 
 def _is_key(leaf: Any) -> bool:
@@ -168,9 +166,8 @@ def _without_keys(state: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, state)
 
 
-def _pack(state: StreamState) -> Float[Array, " numbers"]:
-    # float64 holds every 32-bit integer exactly.
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(_without_keys(state))])
+def _pack(state: StreamState) -> Packed:
+    return packing.pack(_without_keys(state), jnp)
 
 
 def _pack_block(rows: np.ndarray, afresh: bool, size: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Learning a plant online, from the start or from where a model stands."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,9 +77,16 @@ def update(model: Model, u: Any, y: Any) -> tuple[Model, Any]:
 
 def records_for(model: Model, u: Any, y: Any) -> Records:
     check_model(model)
+    if _are_plain_rows(u, len(model.inputs)) and _are_plain_rows(y, len(model.outputs)) and len(u) == len(y):
+        # The checks would find nothing, and take longer than learning a row.
+        return Records([np.concatenate([u, y], axis=1)], model.inputs, model.outputs, False, None)
     records = as_records(u, y, model.inputs, model.outputs)
     warn_if_unlike(records.dt, model.dt, "the model's", 3)
     return records
+
+
+def _are_plain_rows(data: Any, channels: int) -> bool:
+    return type(data) is np.ndarray and data.shape[1:] == (channels,) and data.dtype == float
 
 
 def check_model(model: Any) -> None:
@@ -93,10 +99,8 @@ def check_model(model: Any) -> None:
 def _learn(model: Model, records: Records, afresh: bool) -> tuple[Model, Any]:
     packed, simulator, traces = model.packed, model.simulator, []
     for rows in records.experiments:
-        packed, result = model.engine.advance(packed, scaled := model.scaling.scaled(rows), afresh)
-        simulator = simulator.extended(
-            np.where(np.isinf(scaled) | (result.faults > 0), np.nan, scaled), afresh
-        )
+        packed, result = model.engine.advance(packed, model.scaling.scaled(rows), afresh)
+        simulator = simulator.extended(result.trusted, afresh)
         prediction = model.scaling.unscaled(result.prediction)
         error, std = (
             rows[:, len(model.inputs) :] - prediction,
@@ -105,6 +109,4 @@ def _learn(model: Model, records: Records, afresh: bool) -> tuple[Model, Any]:
         named = Signals(prediction, model.outputs, model.dt)
         traces.append(PlantTrace(named, error, result.rate, result.forgetting, result.status, std))
     samples = model.samples + sum(map(len, records.experiments))
-    return dataclasses.replace(
-        model, packed=packed, simulator=simulator, samples=samples
-    ), records.like_given(traces)
+    return model._moved_on(packed, simulator, samples), records.like_given(traces)

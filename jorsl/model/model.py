@@ -7,7 +7,8 @@ import numpy as np
 
 from jorsl.display import tables
 from jorsl.model import screen
-from jorsl.model.engine import Engine, Packed
+from jorsl.model.engine import Engine
+from jorsl.model.packing import Packed
 from jorsl.model.recipes import Recipe
 from jorsl.model.simulator import Simulator
 from jorsl.model.stream import StreamState
@@ -60,6 +61,13 @@ class Model:
     def warm_up(self) -> int:
         """How many rows must pass before the first prediction."""
         return self.engine.regressors.depth
+
+    def _moved_on(self, packed: Packed, simulator: Simulator, samples: int) -> "Model":
+        """What `dataclasses.replace` would give, in a fraction of its time."""
+        model = object.__new__(Model)
+        vars(model).update(vars(self), packed=packed, simulator=simulator, samples=samples)
+        vars(model).pop("state", None)
+        return model
 
     def __copy__(self) -> "Model":
         return self

@@ -45,8 +45,8 @@ class RowResult(NamedTuple):
     rate: Float[Any, "*rows"]
     forgetting: Float[Any, "*rows"]
     status: Int[Any, "*rows"]
-    faults: Int[Any, "*rows channels"]
-    """Each value's `Fault`."""
+    trusted: Float[Any, "*rows channels"]
+    """The row, with NaN for each value that is missing or faulty."""
 
 
 def start(learner: Learner, regressors: Regressors, key: PRNGKeyArray, screened: bool) -> StreamState:
@@ -118,4 +118,6 @@ def step(
     )
     std = jnp.where(ready, jnp.sqrt(jnp.maximum(state.variance, jnp.finfo(row.dtype).eps ** 2)), jnp.nan)
     state = StreamState(learned, past, filled, last, largest_move, variance, errors, screened)
-    return state, RowResult(prediction, std, info.rate, info.forgetting, status, faults)
+    return state, RowResult(
+        prediction, std, info.rate, info.forgetting, status, jnp.where(good, row, jnp.nan)
+    )

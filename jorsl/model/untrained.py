@@ -6,8 +6,9 @@ import numpy as np
 
 from jorsl.fitting.members import Structure, suits_bank
 from jorsl.model import screen
-from jorsl.model.engine import Engine, Packed, engine_for
+from jorsl.model.engine import Engine, engine_for
 from jorsl.model.model import Model
+from jorsl.model.packing import Packed
 from jorsl.model.presets import WITH_BANK, preset
 from jorsl.model.simulator import Simulator
 from jorsl.online.learner import Learner

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,6 +26,12 @@ def like_numpy() -> Iterator[None]:
 def float64() -> Iterator[None]:
     with jax.enable_x64(True), like_numpy():
         yield
+
+
+def float64_call() -> contextlib.AbstractContextManager[Any]:
+    """As much of `float64` as a program that is already compiled needs. The rest would take longer than a row."""
+    is_watched = jax.config.jax_debug_nans or jax.config.jax_debug_infs  # type: ignore[attr-defined]
+    return float64() if is_watched else jax.enable_x64(True)
 
 
 def for_any_precision(tree: PyTree) -> PyTree:

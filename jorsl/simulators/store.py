@@ -47,15 +47,17 @@ class Store(NamedTuple):
 
     def extended(self, rows: Rows, afresh: bool) -> "Store":
         starts, is_broken = np.zeros(len(rows), bool), afresh or self.is_broken
-        starts[:1] = is_broken
+        if is_broken:
+            starts[:1] = True
         blocks, seen, is_broken = self.blocks, self.seen + len(rows), is_broken and not len(rows)
         rows, starts = np.concatenate([self.tail.rows, rows]), np.concatenate([self.tail.starts, starts])
-        while len(rows) >= BLOCK:
-            block = Block(rows[:BLOCK].copy(), starts[:BLOCK].copy())
+        whole = len(rows) - len(rows) % BLOCK
+        for first in range(0, whole, BLOCK):
+            block = Block(rows[first : first + BLOCK].copy(), starts[first : first + BLOCK].copy())
             block = block._replace(activity=_activity((*blocks[-1:], block), self.inputs))
             blocks = _thinned((*blocks, block), self.capacity)
-            rows, starts = rows[BLOCK:], starts[BLOCK:]
-        return Store(self.inputs, self.capacity, blocks, Block(rows.copy(), starts.copy()), seen, is_broken)
+        tail = Block(rows[whole:].copy(), starts[whole:].copy()) if whole else Block(rows, starts)
+        return Store(self.inputs, self.capacity, blocks, tail, seen, is_broken)
 
     @property
     def size(self) -> int:

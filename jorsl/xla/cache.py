@@ -5,8 +5,9 @@ One that has a name is found by that alone.
 """
 
 import contextvars
+import functools
 import pickle
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -64,34 +65,46 @@ def by_name(name: Hashable | None, jitted: Any) -> Any:
     programs: dict[Hashable, Any] = {}
 
     def call(*args: Any) -> Any:
-        device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(args))
-        if (shapes, device) not in programs:
-            programs[shapes, device] = _program((name, shapes, device.device_kind), jitted, args, device)
-        return programs[shapes, device](*args)
+        key = _device(), _shapes(args)
+        if key not in programs:
+            programs[key] = program(name, jitted, args)
+        return programs[key](*args)
 
     return call
 
 
-def _program(name: Hashable, jitted: Any, args: Any, device: Any) -> Any:
-    compiled = []
+def program(name: Hashable | None, jitted: Any, args: Sequence[Any]) -> Any:
+    """`jitted`, compiled for arrays like `args` on the default device, and `remembered`."""
 
-    def serialized() -> Any:
-        token = _has_name.set(True)
-        try:
-            compiled.append(jitted.lower(*args).compile())
-        finally:
-            _has_name.reset(token)
-        return serialize(compiled[0])
+    @functools.cache
+    def compiled() -> Any:
+        return jitted.lower(*args).compile()
 
+    if _store is None or name is None:
+        return compiled()
+    token, device = _has_name.set(True), _device()
     try:
         from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-        code, takes, gives = remembered(name, serialized)
-        return compiled[0] if compiled else deserialize_and_load(code, takes, gives, device.client, [device])
-    except (*GONE, NotImplementedError, RuntimeError, pickle.PickleError) as error:
+        code, takes, gives = remembered(
+            (name, _shapes(args), device.device_kind), lambda: serialize(compiled())
+        )
+        if not compiled.cache_info().currsize:
+            return deserialize_and_load(code, takes, gives, device.client, [device])
+    except (*GONE, RuntimeError, ValueError, pickle.PickleError) as error:
         report(error)
-        return jitted
+    finally:
+        _has_name.reset(token)
+    return compiled()
+
+
+def _device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _shapes(args: Sequence[Any]) -> Hashable:
+    return tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(args))
 
 
 class _ForJax:

@@ -1,12 +1,12 @@
 """XLA:CPU's compiler options, and a device that answers at once."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 
-from jorsl.xla.cache import by_name, remembered
+from jorsl.xla.cache import by_name, program, remembered
 from jorsl.xla.fallback import GONE, report
 
 Options = tuple[tuple[str, int], ...]
@@ -15,12 +15,12 @@ WIDE: Options = (("xla_cpu_prefer_vector_width", 512),)
 """By default XLA leaves half of an AVX-512 register unused. Other CPUs keep their own width."""
 # The older code generator is quicker to compile with, for as long as it is there.
 _OLDER: Options = (("xla_cpu_use_fusion_emitters", False),) if jax.__version_info__ < (0, 11) else ()
-LARGE_LOOP: Options = (*WIDE, ("xla_llvm_disable_expensive_passes", True))
-"""For a long loop body, on which those passes cost seconds and gain nothing."""
-WIDE_LOOP: Options = (*LARGE_LOOP, *_OLDER, ("xla_backend_optimization_level", 2))
-"""The same, if its arrays are small. On large ones the older generator's code is slower."""
 WIDE_BLOCKS: Options = (*WIDE, ("xla_backend_optimization_level", 2))
-"""At the usual level of 3, LLVM spends seconds on the random number generator of a sweep's `init`."""
+"""At the usual level of 3, LLVM spends seconds on a long loop, or on the random numbers of a sweep's `init`."""
+LARGE_LOOP: Options = (*WIDE_BLOCKS, ("xla_llvm_disable_expensive_passes", True))
+"""For a long loop body, on which those passes cost seconds and gain nothing."""
+WIDE_LOOP: Options = (*LARGE_LOOP, *_OLDER)
+"""The same, if its arrays are small. On large ones the older generator's code is slower."""
 QUICK_TO_COMPILE: Options = (*_OLDER, ("xla_backend_optimization_level", 0))
 """For what runs only once."""
 
@@ -34,6 +34,13 @@ def jit(
     """
     known = remembered(options, lambda: dict(filter(_is_known, options)))
     return by_name(name, jax.jit(function, keep_unused=keep_unused, compiler_options=known))
+
+
+def compiled(
+    function: Callable[..., Any], options: Options, args: Sequence[Any], name: Hashable | None
+) -> Any:
+    """What `jit` would compile for `args`. A call of it does not look at JAX's settings, and so is quicker."""
+    return program(name, jit(function, options), args)
 
 
 @functools.cache

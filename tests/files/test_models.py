@@ -78,7 +78,7 @@ def test_a_pickle_is_a_saved_model_and_names_no_inner_module(with_bank):
     assert b"jorsl." not in pickled and b"PK" in pickled
     np.testing.assert_array_equal(jorsl.forecast(pickle.loads(pickled), U), jorsl.forecast(with_bank, U))
     custom, _ = jorsl.identify(U, Y, lags=1, learner=jorsl.learner(jorsl.mlp(2), jorsl.optimal_rate()))
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(custom)).packed, custom.packed)
+    np.testing.assert_equal(pickle.loads(pickle.dumps(custom)).state, custom.state)
 
 
 @pytest.mark.parametrize(
@@ -133,14 +133,14 @@ def test_a_custom_learner_is_given_again(tmp_path):
 
 
 def test_a_file_that_is_cut_or_flipped_anywhere_is_refused_or_unharmed(saved):
-    whole, expected = saved.read_bytes(), jorsl.load(saved).packed
+    whole, expected = saved.read_bytes(), jorsl.load(saved).state
     for place in range(0, len(whole), 97):
         saved.write_bytes(whole[:place])
         with pytest.raises(ValueError, match=r"truncated|not a jorsl model"):
             jorsl.load(saved)
         saved.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
         try:
-            np.testing.assert_array_equal(jorsl.load(saved).packed, expected)
+            np.testing.assert_equal(jorsl.load(saved).state, expected)
         except ValueError as error:
             assert str(saved) in str(error)
 

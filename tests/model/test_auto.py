@@ -110,7 +110,7 @@ def test_a_long_quiet_stretch_costs_neither_accuracy_nor_memory(noise):
     u, y = siso(u=np.full(100_000, 0.3), noise=noise)
     model, quiet = jorsl.update(start, [u], [y])
     model, after = jorsl.update(model, [U], [Y])
-    assert not quiet[0].status.any() and model.packed.shape == start.packed.shape
+    assert not quiet[0].status.any() and [*map(np.shape, model.packed)] == [*map(np.shape, start.packed)]
     assert rms(after[0].error[150:]) < 1.1 * rms(before.error[150:])
 
 

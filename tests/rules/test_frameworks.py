@@ -79,4 +79,6 @@ def test_through_identify_and_a_saved_file(network, rule, error, tmp_path):
     model, trace = jorsl.identify(u, y, lags=2, learner=learner)
     assert rms(trace.error[-500:]) < error
     jorsl.save(tmp_path / "model.npz", model)
-    np.testing.assert_array_equal(jorsl.load(tmp_path / "model.npz", learner=learner).packed, model.packed)
+    np.testing.assert_equal(
+        *(jax.tree.leaves(one.state) for one in (jorsl.load(tmp_path / "model.npz", learner=learner), model))
+    )
