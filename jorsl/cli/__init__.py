@@ -1,5 +1,6 @@
 """The `jorsl` command: parses, calls, prints."""
 
+import atexit
 import contextlib
 import gc
 import importlib
@@ -49,8 +50,11 @@ def _take_over_process() -> None:
     """The global settings of a process that is the command's alone."""
     # XLA logs a false alarm at each program that it loads.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # OpenBLAS's idle threads would spin for 2²⁶ cycles, on the core that the compiler needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     # Importing and tracing make millions of objects that stay, among which the collector would search in vain.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     from jorsl.cli.cache import keep_programs
 
     keep_programs()

@@ -41,9 +41,12 @@ def identify(arguments: Namespace) -> None:
             raise ValueError(
                 f"--holdout keeps back {longest} rows but validating needs {start.warm_up + 3}; raise it"
             )
-    model, trace, unseen = update_and_run_free(start, records.experiments)
+    # The first time, there are seconds to fill while the model's loop is compiled.
+    start.engine.prepare()
     from jorsl.plot import reports, traces
 
+    start.simulator.prepare()
+    model, trace, unseen = update_and_run_free(start, records.experiments)
     # What was learned is kept even if refining is interrupted.
     jorsl.save(files[0], model)
     u, y = np.hsplit(np.concatenate(records.experiments), [len(model.inputs)])

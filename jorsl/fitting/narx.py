@@ -204,9 +204,7 @@ class _Trial:
         slopes = np.zeros((count, memory + horizon if horizon > 1 else 1, outputs, len(self._flat)))
         direct = slopes[:, -horizon:].swapaxes(0, 1)
         size, hidden, last = z.shape[-1], w.linear.size, w.linear.size + w.hidden.size
-        direct[..., hidden:last] = (by_unit[..., None] * z[:, :, None, None, :]).reshape(
-            horizon, count, outputs, -1
-        )
+        np.einsum("trou,trz->trouz", by_unit, z, out=direct[..., hidden:last].reshape(*by_unit.shape, size))
         for k, unit in enumerate(narx.unit):
             direct[:, :, k, k * size : (k + 1) * size] = unit * z
             direct[:, :, k, last + k * len(w.hidden) : last + (k + 1) * len(w.hidden)] = unit * units

@@ -6,6 +6,7 @@ however they are divided.
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -43,7 +44,7 @@ class Engine:
             self._typed = xla.remembered(
                 self._name("shapes"), lambda: jax.eval_shape(fresh_state, np.int64(0))
             )
-            self.template: StreamState = jax.eval_shape(_without_keys, self._typed)
+            self.template: StreamState = jax.tree.map(_shape_without_key, self._typed)
         """The shapes and dtypes of the state, with random keys as their integers."""
         size = sum(leaf.size for leaf in jax.tree.leaves(self.template))
         check_limit("bytes of state", 8 * size, MAX_STATE_BYTES, "use a smaller learner or fewer lags")
@@ -78,8 +79,16 @@ class Engine:
             packed, results = self._advance(_pack_block(rows, afresh, self._block), *packed)
         return packed, np.asarray(results)[: len(rows)]
 
+    def prepare(self) -> None:
+        """Has the loop compiled while the caller goes on."""
+        self._loop  # noqa: B018
+
     @functools.cached_property
     def _advance(self) -> Callable[..., tuple[Packed, Array]]:
+        return self._loop.result()
+
+    @functools.cached_property
+    def _loop(self) -> Future[Callable[..., Any]]:
         channels = self.regressors.inputs + self.regressors.outputs
         shapes = (2 + self._block * channels,), *packing.shapes_of(self.template)
         loop = (
@@ -87,7 +96,7 @@ class Engine:
         )
         with float64(), jax.default_device(xla.calling_thread_device()):
             args = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
-            return xla.compiled(
+            return xla.compiling(
                 loop, xla.WIDE_LOOP if self._is_small else xla.LARGE_LOOP, args, self._name("advance")
             )
 
@@ -164,6 +173,10 @@ def _is_key(leaf: Any) -> bool:
 
 def _without_keys(state: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, state)
+
+
+def _shape_without_key(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(jax.random.key_data, leaf) if _is_key(leaf) else leaf
 
 
 def _pack(state: StreamState) -> Packed:

@@ -5,10 +5,13 @@ The bank is a function of the stored rows alone, so when it is fitted changes no
 
 import dataclasses
 
-from jorsl.fitting.fit import Fit, fit_bank
+import numpy as np
+
+from jorsl.fitting.fit import Fit, blank_bank, fit_bank
 from jorsl.fitting.members import Structure
 from jorsl.records.columns import Rows
 from jorsl.simulators.bank import Bank
+from jorsl.simulators.running import run
 from jorsl.simulators.store import Store
 from jorsl.simulators.stretches import as_stretches
 
@@ -44,6 +47,12 @@ class Simulator:
             record = as_stretches(*self.store.rows_to_fit(), self.store.inputs)
             self.fitted.append(fit_bank(record, self.structure))
         return self.fitted[0]
+
+    def prepare(self) -> None:
+        """Compiles what a fit will need."""
+        if self.structure:
+            u, y = np.hsplit(np.zeros((1, self.store.tail.rows.shape[1])), [self.store.inputs])
+            run(blank_bank(self.structure, u.size, y.size), u, y)
 
     def bank(self) -> Bank | None:
         return fit.bank if (fit := self.fit()) else None

@@ -71,6 +71,7 @@ def untrained(
                 "there are too many channels or lags for the simulators, so the one-step model runs free"
             )
     engine = engine_for(recipe or learner, regressors)  # type: ignore[arg-type]
+    engine.prepare()
     packed = fresh_state(engine, scaling, int(seed))
     return Model(
         records.inputs,

@@ -18,7 +18,7 @@ from jorsl.xla.cpu import (
     WIDE_BLOCKS,
     WIDE_LOOP,
     calling_thread_device,
-    compiled,
+    compiling,
     jit,
 )
 from jorsl.xla.fallback import quicker_in
@@ -35,7 +35,7 @@ __all__ = [
     "across_lanes",
     "as_one_kernel",
     "calling_thread_device",
-    "compiled",
+    "compiling",
     "fits_lanes",
     "fits_one_kernel",
     "jit",

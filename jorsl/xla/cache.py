@@ -4,10 +4,11 @@ JAX's persistent cache finds a program by its code, so the function is first tra
 One that has a name is found by that alone.
 """
 
+import contextlib
 import contextvars
-import functools
+import importlib
 import pickle
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -67,35 +68,45 @@ def by_name(name: Hashable | None, jitted: Any) -> Any:
     def call(*args: Any) -> Any:
         key = _device(), _shapes(args)
         if key not in programs:
-            programs[key] = program(name, jitted, args)
+            programs[key] = program(name, jitted, args)()
         return programs[key](*args)
 
     return call
 
 
-def program(name: Hashable | None, jitted: Any, args: Sequence[Any]) -> Any:
-    """`jitted`, compiled for arrays like `args` on the default device, and `remembered`."""
-
-    @functools.cache
-    def compiled() -> Any:
-        return jitted.lower(*args).compile()
-
+def program(name: Hashable | None, jitted: Any, args: Sequence[Any]) -> Callable[[], Any]:
+    """Traces `jitted` for arrays like `args`, unless its program is kept. The result compiles it, on any thread."""
     if _store is None or name is None:
-        return compiled()
-    token, device = _has_name.set(True), _device()
-    try:
-        from jax.experimental.serialize_executable import deserialize_and_load, serialize
+        return jitted.lower(*args).compile
+    store, device = _store, _device()
+    key = repr((name, _shapes(args), device.device_kind))
+    with _if_jax_can():
+        if saved := store.get(key):
+            code, takes, gives = pickle.loads(saved)
+            loaded = _serializer().deserialize_and_load(code, takes, gives, device.client, [device])
+            return lambda: loaded
+    lowered = jitted.lower(*args)
 
-        code, takes, gives = remembered(
-            (name, _shapes(args), device.device_kind), lambda: serialize(compiled())
-        )
-        if not compiled.cache_info().currsize:
-            return deserialize_and_load(code, takes, gives, device.client, [device])
+    def compile_and_keep() -> Any:
+        _has_name.set(True)
+        compiled = lowered.compile()
+        with _if_jax_can():
+            store.put(key, pickle.dumps(_serializer().serialize(compiled)))
+        return compiled
+
+    return lambda: contextvars.copy_context().run(compile_and_keep)
+
+
+def _serializer() -> Any:
+    return importlib.import_module("jax.experimental.serialize_executable")
+
+
+@contextlib.contextmanager
+def _if_jax_can() -> Iterator[None]:
+    try:
+        yield
     except (*GONE, RuntimeError, ValueError, pickle.PickleError) as error:
         report(error)
-    finally:
-        _has_name.reset(token)
-    return compiled()
 
 
 def _device() -> Any:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -36,11 +37,14 @@ def jit(
     return by_name(name, jax.jit(function, keep_unused=keep_unused, compiler_options=known))
 
 
-def compiled(
+def compiling(
     function: Callable[..., Any], options: Options, args: Sequence[Any], name: Hashable | None
-) -> Any:
-    """What `jit` would compile for `args`. A call of it does not look at JAX's settings, and so is quicker."""
-    return program(name, jit(function, options), args)
+) -> Future[Callable[..., Any]]:
+    """What `jit` would compile for `args`, from another thread. A call of it looks at fewer of JAX's settings."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(program(name, jit(function, options), args))
+    pool.shutdown(wait=False)
+    return future
 
 
 @functools.cache
