@@ -16,7 +16,7 @@ from jorsl.online.output_error import OutputErrorState
 from jorsl.records.columns import Rows
 from jorsl.records.lags import Lags, as_orders, regressors_of
 from jorsl.refining import networks
-from jorsl.refining.online_model import to_online_model
+from jorsl.refining.online_model import to_frozen_model, to_online_model
 from jorsl.refining.regression import Regression, regression_of
 from jorsl.refining.search import Search, plan_for
 from jorsl.refining.sensitivity import FreeRun
@@ -65,6 +65,8 @@ def candidate(model: Model, lags: Lags, experiments: list[Rows], brief: bool) ->
         return _own_weights(model, regression, brief)
     is_linear = not any(member.widths for member in model.recipe.members)
     rows, fit = networks.prepare(regression, regressors, is_linear, brief)
+    if brief:
+        return Candidate(regression, rows, lambda search: to_frozen_model(model, lags, fit(search)))
     return Candidate(regression, rows, lambda search: to_online_model(model, lags, fit(search), search))
 
 

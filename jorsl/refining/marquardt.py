@@ -8,6 +8,7 @@ from scipy.linalg import cho_solve
 
 from jorsl.refining.regression import Regression
 from jorsl.refining.sensitivity import Errors, FreeRun, Vector
+from jorsl.refining.threads import stop_if_abandoned
 
 TRIES = 10
 """How often the damping is raised before a step is given up."""
@@ -54,6 +55,7 @@ def noise_level(errors: Errors) -> float:
 def _step(
     run: FreeRun, iterate: Iterate, errors: Errors, centre: Vector, penalty: Vector, regression: Regression
 ) -> tuple[Iterate, Errors] | None:
+    stop_if_abandoned()
     weights, damping = iterate
     jacobian = run.jacobian(weights, regression)
     curvature = jacobian.T @ jacobian

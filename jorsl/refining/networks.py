@@ -22,6 +22,7 @@ from jorsl.refining.marquardt import Prior
 from jorsl.refining.regression import Regression
 from jorsl.refining.search import MAX_WEIGHTS, Plan, Search, plan_for, rows_drawn
 from jorsl.refining.sensitivity import FreeRun, Vector
+from jorsl.refining.threads import side_by_side
 
 RIDGES = (1e-12, 1e-6, 1e-3, 1e-1, 1e3)
 """Least squares may give an unstable model, from which no descent returns. A large ridge prevents that."""
@@ -65,6 +66,11 @@ class Whitened:
         z = self.whitening.matrix @ (x - self.whitening.centre)
         apply = lambda own: self._network.apply(self._unravel(own), z)[0]
         return self.whitening.unit * jax.vmap(apply)(weights.reshape(self.regressors.outputs, -1))
+
+    def mean(
+        self, each: Float[Array, "members weights"], x: Float[Array, " regressors"]
+    ) -> Float[Array, " outputs"]:
+        return jnp.mean(jax.vmap(self.predict, (0, None))(each, x), axis=0)
 
     def unwhitened(self, own: Float[Array, " own"], unit: Float[Array, ""]) -> Weights:
         """One output's weights as the member holds them, acting on x itself. The map is linear."""
@@ -164,11 +170,15 @@ def _fit_networks(member: Member, linear: Fitted, plan: Plan, search: Search) ->
     firmness = np.sqrt(LONG / np.clip(len(search.regression.x), SHORT, LONG))
     prior = Prior(vector(lambda: (first, second)), firmness * precision)
     start = lambda: vector(lambda: (drawn(first, SLOPE, 1.0), drawn(second, member.hidden**-0.5, 0.5)))
-    if plan.stops_early:
-        places = np.arange(plan.starts) / plan.starts
-        fits = [search.fit_with_check(whitened.run, start(), prior, plan.stages, place) for place in places]
-    else:
-        fits = [search.fit(whitened.run, start(), prior, plan.stages) for _ in range(plan.starts)]
+
+    def descent(place: float) -> Callable[[], Vector]:
+        """All that is random is drawn first, so the order of the threads changes nothing."""
+        if not plan.stops_early:
+            return partial(search.fit, whitened.run, start(), prior, list(search.draws(plan.stages)))
+        rest, held = search.holding_out(place)
+        return partial(rest.fit_with_check, whitened.run, start(), prior, list(rest.draws(plan.stages)), held)
+
+    fits = side_by_side(map(descent, np.arange(plan.starts) / plan.starts))
     chosen, error = _choose(whitened, fits, search)
     if error >= search.error(linear.whitened.run, linear.weights[0]):
         chosen = [start() for _ in fits]
@@ -185,8 +195,7 @@ def _choose(whitened: Whitened, fits: list[Vector], search: Search) -> tuple[lis
     good = [fits[place] for place in np.argsort(errors) if errors[place] <= bar]
     if len(good) > 1:
         members = [good[place % len(good)] for place in range(len(fits))]
-        mean = lambda each, x: jnp.mean(jax.vmap(whitened.predict, (0, None))(each, x), axis=0)
-        error = search.error(FreeRun(mean, whitened.regressors), np.array(members))
+        error = search.error(FreeRun(whitened.mean, whitened.regressors), np.array(members))
         # The mean may fit this record less closely than its members do, but it carries over better to others.
         if error <= ALSO_GOOD * bar:
             return members, error

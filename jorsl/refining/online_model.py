@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import numpy as np
+import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
@@ -12,8 +13,8 @@ from jorsl.model.engine import engine_for
 from jorsl.model.model import Model
 from jorsl.model.recipes import Recipe
 from jorsl.model.simulator import Simulator
-from jorsl.networks import Weights
-from jorsl.online.learner import LearnerState
+from jorsl.networks import Network, Weights
+from jorsl.online.learner import LearnerState, learner
 from jorsl.records.lags import Lags
 from jorsl.refining.marquardt import noise_level
 from jorsl.refining.networks import Fitted, Whitened
@@ -71,6 +72,17 @@ def to_online_model(model: Model, lags: Lags, fitted: Fitted, search: Search) ->
     return dataclasses.replace(
         model, lags=lags, recipe=recipe, engine=engine, packed=packed, simulator=no_bank
     )
+
+
+def to_frozen_model(model: Model, lags: Lags, fitted: Fitted) -> Model:
+    """One that simulates as the online model would, and is far quicker to make. It is good for nothing else."""
+    weights, regressors = np.array(fitted.weights), fitted.whitened.regressors
+    network = Network(lambda *_: weights, fitted.whitened.mean)
+    engine = engine_for(learner(network, optax.set_to_zero()), regressors, screened=False)
+    state = jax.tree.map(lambda like: np.zeros(like.shape), engine.template)
+    packed = engine.pack(state._replace(learner=state.learner._replace(params=weights)))
+    no_bank = Simulator.empty(None, regressors.inputs, regressors.outputs)
+    return dataclasses.replace(model, lags=lags, recipe=None, engine=engine, packed=packed, simulator=no_bank)
 
 
 def _posterior(

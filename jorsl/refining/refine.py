@@ -1,7 +1,9 @@
 """Fitting a model for free run, on a stored record."""
 
 import dataclasses
+import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,11 @@ from jorsl.model.model import Model
 from jorsl.records.columns import Rows
 from jorsl.records.experiments import check_length
 from jorsl.records.faults import without_wild
+from jorsl.records.lags import Lags
 from jorsl.records.precision import float64
 from jorsl.refining.candidates import Candidate, candidate, lags_to_try
 from jorsl.refining.held_out import (
+    Errors,
     ends_with,
     errors_of,
     is_better,
@@ -24,6 +28,7 @@ from jorsl.refining.held_out import (
     without_hindsight,
 )
 from jorsl.refining.search import Search
+from jorsl.refining.threads import side_by_side
 
 NOTE = "refined for free run"
 
@@ -78,34 +83,44 @@ def _better_model(
 ) -> Model | None:
     """Brief trials choose the lags, and show whether a full fit is worth having. `report` is told the share done."""
 
-    def fitted(one: Candidate, start: float, share: float) -> Model:
-        tell = lambda drawn: report(start + share * drawn / one.rows)
+    done, lock = 0.0, threading.Lock()
+
+    def fitted(one: Candidate, share: float) -> Model:
+        def tell(rows: int) -> None:
+            nonlocal done
+            with lock:
+                report(done := done + share * rows / one.rows)
+
         return one.fit(Search(one.regression, np.random.default_rng(seed), tell))
+
+    def tried(lags: Lags) -> tuple[Model, Errors] | None:
+        trial = candidate(model, lags, earlier, brief=True)
+        return trial and (one := fitted(trial, 0.5 / len(to_try)), errors_of(one, held_out))
 
     earlier, held_out = split(model, experiments)
     if not earlier:
         return None
-    trials, tried = {}, lags_to_try(model, sum(map(len, experiments)))
-    for place, lags in enumerate(tried):
-        if trial := candidate(model, lags, earlier, brief=True):
-            trials[lags] = fitted(trial, 0.5 * place / len(tried), 0.5 / len(tried))
-    if not trials:
-        return None
-    errors = {lags: errors_of(one, held_out) for lags, one in trials.items()}
-    best = min(errors, key=lambda lags: np.sum(errors[lags] ** 2))
+    to_try = lags_to_try(model, sum(map(len, experiments)))
     is_refined = any(remark.startswith(NOTE) for remark in model.remarks)
-    rival = model if is_refined else without_hindsight(model, experiments, earlier)
-    # One-step models often fail in free run, but a bank seldom does, so it is given up only for a clear gain.
-    if not is_better(errors[best], errors_of(rival, held_out), clearly=bool(model.simulator.structure)):
+    if (rival := model if is_refined else without_hindsight(model, experiments, earlier)) is model:
+        # The caller keeps this bank, whose last digits would follow BLAS's number of threads.
+        model.simulator.fit()
+    jobs: list[Any] = [*(partial(tried, lags) for lags in to_try), partial(errors_of, rival, held_out)]
+    *found, rivals = side_by_side(jobs)
+    if not any(found):
         return None
-    full = candidate(model, best, experiments, brief=False)
+    best, errors = min(filter(None, found), key=lambda pair: np.sum(pair[1] ** 2))
+    # One-step models often fail in free run, but a bank seldom does, so it is given up only for a clear gain.
+    if not is_better(errors, rivals, clearly=bool(model.simulator.structure)):
+        return None
+    full = candidate(model, best.lags, experiments, brief=False)
     assert full is not None
-    refined = fitted(full, 0.5, 0.5)
+    refined = fitted(full, 0.5)
     runs = whole_runs(experiments)
     if not is_better(errors_of(refined, runs), errors_of(model, runs)):
         return None
-    seen = errors_of(trials[best], whole_runs(earlier))
-    optimism = np.mean(errors[best] ** 2) / max(np.sum(seen**2) / max(len(seen), 1), 1e-24)
+    seen = errors_of(best, whole_runs(earlier))
+    optimism = np.mean(errors**2) / max(np.sum(seen**2) / max(len(seen), 1), 1e-24)
     simulator = dataclasses.replace(storing(model, experiments), optimism=max(float(optimism), 1.0))
     return dataclasses.replace(refined, simulator=simulator)
 

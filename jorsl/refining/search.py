@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,9 @@ class Stage(NamedTuple):
     draws: int
     firmness: float = 1.0
     """Scales the prior's precision."""
+
+
+Draw = tuple[Stage, Regression]
 
 
 class Plan(NamedTuple):
@@ -79,54 +82,57 @@ class Search:
     regression: Regression
     rng: np.random.Generator
     report: Callable[[int], None]
-    """Is told how many rows have been drawn so far, which `rows_drawn` foretells."""
-    drawn: int = 0
+    """Is told the rows of each draw that is done with, whose sum `rows_drawn` foretells."""
 
     def error(self, run: FreeRun, weights: Vector) -> float:
         """The RMS error of a free run over the whole record."""
         return _rms(run, weights, self.regression)
 
-    def fit(self, run: FreeRun, weights: Vector, prior: Prior, stages: Sequence[Stage]) -> Vector:
-        """The last stage's best result on the whole record."""
-        results = self._descend(run, weights, prior, stages, self.regression)[-stages[-1].draws :]
-        return min(results, key=lambda weights: self.error(run, weights))
+    def draws(self, stages: Sequence[Stage]) -> Iterator[Draw]:
+        for stage in stages:
+            for _ in range(stage.draws):
+                yield stage, self.regression.draw(self.rng, stage.rows, stage.horizon)
 
-    def fit_with_check(
-        self, run: FreeRun, weights: Vector, prior: Prior, stages: Sequence[Stage], place: float
-    ) -> Vector:
-        """Holds out a stretch that begins at this fraction of the record, and stops where that is best."""
+    def fit(self, run: FreeRun, weights: Vector, prior: Prior, draws: Iterable[Draw]) -> Vector:
+        """The last stage's best result on the whole record."""
+        stages, results = zip(*self._descend(run, weights, prior, draws), strict=True)
+        return min(results[-stages[-1].draws :], key=lambda weights: self.error(run, weights))
+
+    def holding_out(self, place: float) -> tuple["Search", Regression]:
+        """The search without a stretch that begins at this fraction of the record, and that stretch."""
         regression = self.regression
         is_held = ((np.linspace(0, 1, len(regression.y), endpoint=False) - place) % 1 < HELD_OUT)[:, None]
         rest, held = (
             regression._replace(y=np.where(keep, regression.y, np.nan)) for keep in (~is_held, is_held)
         )
-        results = [weights, *self._descend(run, weights, prior, stages, rest)]
+        return dataclasses.replace(self, regression=rest), held
+
+    def fit_with_check(
+        self, run: FreeRun, weights: Vector, prior: Prior, draws: Iterable[Draw], held: Regression
+    ) -> Vector:
+        """Stops where the `held` rows are simulated best."""
+        results = [weights, *(result for _, result in self._descend(run, weights, prior, draws))]
         return min(results, key=lambda weights: _rms(run, weights, held))
 
     def _descend(
-        self, run: FreeRun, weights: Vector, prior: Prior, stages: Sequence[Stage], regression: Regression
-    ) -> list[Vector]:
+        self, run: FreeRun, weights: Vector, prior: Prior, draws: Iterable[Draw]
+    ) -> Iterator[tuple[Stage, Vector]]:
         """The weights after each fresh draw of runs."""
-        iterate, results = Iterate(weights), []
-        for stage in stages:
+        iterate = Iterate(weights)
+        for stage, runs in draws:
             # A draw has more or fewer rows than the record, but the prior is to weigh against the record.
-            precision = stage.firmness * stage.rows / len(regression.x) * prior.precision
-            for _ in range(stage.draws):
-                runs = regression.draw(self.rng, stage.rows, stage.horizon)
-                steps = descend(run, iterate, Prior(prior.centre, precision), runs)
-                iterate = [Iterate(iterate.weights), *itertools.islice(steps, STEPS_A_DRAW)][-1]
-                results.append(iterate.weights)
-                self.drawn += stage.rows
-                self.report(self.drawn)
-        return results
+            precision = stage.firmness * stage.rows / len(self.regression.x) * prior.precision
+            steps = descend(run, iterate, Prior(prior.centre, precision), runs)
+            iterate = [Iterate(iterate.weights), *itertools.islice(steps, STEPS_A_DRAW)][-1]
+            self.report(stage.rows)
+            yield stage, iterate.weights
 
     def fit_best(self, run: FreeRun, starts: Iterable[Vector], precision: Vector, plan: Plan) -> Vector:
         """Tries each start briefly, and takes the best through the stages. The prior is centred on it."""
         error = lambda weights: self.error(run, weights)
-        best = min(
-            (self.fit(run, start, Prior(start, precision), [plan.trial]) for start in starts), key=error
-        )
-        return min(self.fit(run, best, Prior(best, precision), plan.stages), best, key=error)
+        fit = lambda start, stages: self.fit(run, start, Prior(start, precision), self.draws(stages))
+        best = min((fit(start, [plan.trial]) for start in starts), key=error)
+        return min(fit(best, plan.stages), best, key=error)
 
 
 def rows_drawn(stages: Iterable[Stage]) -> int:

@@ -8,6 +8,7 @@ Rows go in blocks of one size, so that one compiled program serves every record 
 """
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ BLOCK = 1024
 """Predictions in a block, of all outputs together."""
 LEASH = 100.0
 """Predictions are clipped to this times the outputs' size, so that a run that diverges still has a cost."""
+WRITTEN_OUT = 32
+"""A product of matrices with up to this many terms is quicker written out, since it then fits in one kernel."""
 
 Vector = Float[np.ndarray, " weights"]
 Errors = Float[np.ndarray, "rows outputs"]
@@ -32,6 +35,14 @@ def memory_of(regressors: Regressors) -> int:
     """How many of the latest predictions a free run must keep, of all outputs together."""
     lags = np.array(regressors.lag)[np.array(regressors.channel) >= regressors.inputs]
     return int(lags.max(initial=1)) * regressors.outputs
+
+
+def _on_this_thread(jitted: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*args: Any) -> Any:
+        with jax.default_device(xla.calling_thread_device()):
+            return jitted(*args)
+
+    return call
 
 
 class FreeRun:
@@ -48,8 +59,8 @@ class FreeRun:
         self._first, self._lag = int(np.sum(output < 0)), lag[output >= 0]
         self._memory = memory_of(regressors)
         self._places = self._memory - self._lag * regressors.outputs + output[output >= 0]
-        self._run = xla.jit(self._run_block, xla.WIDE)
-        self._differentiate = xla.jit(self._differentiate_block, xla.WIDE)
+        self._run = _on_this_thread(xla.jit(self._run_block, xla.WIDE_LOOP))
+        self._differentiate = _on_this_thread(xla.jit(self._differentiate_block, xla.WIDE_LOOP))
 
     def errors(self, weights: Vector, regression: Regression) -> Errors:
         """y − ŷ, and 0 where y is missing."""
@@ -109,7 +120,10 @@ class FreeRun:
 
         def step(row: Array, slopes: Array) -> Array:
             window = jax.lax.dynamic_slice_in_dim(slopes, row * outputs, memory + outputs)
-            slope = window[memory:] + feedback[row] @ window[:memory]
+            if outputs > 1 and memory <= WRITTEN_OUT:
+                slope = sum((feedback[row, :, k, None] * window[k] for k in range(memory)), window[memory:])
+            else:
+                slope = window[memory:] + feedback[row] @ window[:memory]
             return jax.lax.dynamic_update_slice_in_dim(slopes, slope, memory + row * outputs, 0)
 
         slopes = jnp.concatenate([past, direct.reshape(-1, len(weights))])
