@@ -114,6 +114,7 @@ def sweep():
             "SIMD C, 1 core": simd(),
             f"SIMD C, {CORES} cores": simd(threads=CORES),
             "jit(vmap(scan))": rivals.plain_jax(PAPER, states, x, y),
+            "jit(vmap(scan)), written by hand": rivals.by_hand(states.params, x, y),
             "NumPy loop": rivals.numpy_loop(states.params, x, y),
         },
     )

@@ -29,6 +29,25 @@ def plain_jax(learner, states, x, y):
     return _over_runs(one, states, x, y)
 
 
+def by_hand(params, x, y):
+    """`jit(vmap(scan))` of equation (7) as one would first write it, with no guard for missing values or overflow."""
+
+    def one(params, x, y):
+        def step(carry, row):
+            W, b, V, c = carry[0]
+            predict = lambda W, b, V, c: jnp.tanh(V @ jnp.tanh(W @ row[0] + b) + c)
+            prediction, pull_back = jax.vjp(predict, W, b, V, c)
+            descent = pull_back(error := row[1] - prediction)
+            slope = jax.jvp(predict, (W, b, V, c), descent)[1]
+            rate = slope @ error / (slope @ slope)
+            moved = [part + rate * way for part, way in zip(carry[0], descent, strict=True)]
+            return (moved, carry[1] + error @ error), None
+
+        return jax.lax.scan(step, (jax.tree.leaves(params), jnp.zeros((), y.dtype)), (x, y))[0][1] / len(x)
+
+    return _over_runs(one, params, x, y)
+
+
 def c_baseline(params, x, y, *flags, threads=1):
     """speed_baseline.c, with the runs shared among `threads`."""
     source = Path(__file__).with_name("speed_baseline.c")

@@ -7,11 +7,12 @@ the runs go last and sums are written out term by term, which leaves nothing but
 import math
 from collections import Counter
 from functools import cache, lru_cache, partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
 from jorsl.xla.inlining import CALLS
@@ -159,8 +160,42 @@ def _evaluate(jaxpr: Jaxpr, args: list[Array]) -> list[Array]:
             whole[eqn.outvars[0]] = stored(read(eqn.outvars[0]))
             compute.cache_clear()
 
+    @cache
+    def mask_of(flag: Var, bits: int) -> Array:
+        return stored(-read(flag).astype(f"int{bits}"))
+
+    def result(atom: Var | Literal) -> Array:
+        if not (choice := _choice_of(atom, source)):
+            return read(atom)
+        # To keep an old state or take the new, LLVM would use a masked store, and on AMD's AVX2 processors those take
+        # longer than all the rest of a step. It does not recognise a choice that is made bit by bit.
+        (flag, *cases), dtype = choice, aval_of(atom).dtype
+        mask = mask_of(flag, 8 * dtype.itemsize)
+        old, new = (lax.bitcast_convert_type(read(case), mask.dtype) for case in cases)
+        old, new, mask = (_widen(part, (*shape_of(atom), width)) for part in (old, new, mask))
+        return lax.bitcast_convert_type(old ^ ((old ^ new) & mask), dtype)
+
     width = max(arg.shape[-1] for arg in args)
-    return [_widen(read(atom), (*shape_of(atom), width)) for atom in jaxpr.outvars]
+    return [_widen(result(atom), (*shape_of(atom), width)) for atom in jaxpr.outvars]
+
+
+def _choice_of(atom: Var | Literal, source: dict[Var, JaxprEqn]) -> list[Any] | None:
+    """If `atom` is one of two real arrays: the one truth value that chooses, and those for False and for True."""
+
+    def operands(atom: Any, operation: str) -> list[Any]:
+        eqn = source.get(atom) if isinstance(atom, Var) else None
+        return list(eqn.invars) if eqn and eqn.primitive.name == operation else []
+
+    if not (found := operands(atom, "select_n")) or not jnp.issubdtype(aval_of(atom).dtype, jnp.floating):
+        return None
+    flag, *cases = found
+    while narrower := operands(flag, "broadcast_in_dim"):
+        flag = narrower[0]
+    return (
+        [flag, *cases]
+        if isinstance(flag, Var) and not shape_of(flag) and aval_of(flag).dtype == bool
+        else None
+    )
 
 
 def _widen(value: Array, shape: tuple[int, ...]) -> Array:
