@@ -1,8 +1,5 @@
-"""Online accuracy and cost of "auto", beside rivals tuned in hindsight: every figure of docs/accuracy.md."""
+"""Online accuracy of "auto", beside rivals tuned in hindsight: every figure of docs/accuracy.md."""
 
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import jax
@@ -157,34 +154,8 @@ def rows_to_recover(error, jump=2000):
     return 50 + np.argmax(np.append(recent < 4 * squares[jump - 1000 : jump].mean(), True))
 
 
-WIDE_RUN = """
-import numpy as np, resource, warnings, jorsl
-warnings.simplefilter("ignore")
-jorsl.identify(*np.random.default_rng(0).normal(size=(2, 1000, 20)), lags=5)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
-"""
-
-
-def cost(data, _):
-    """Time a sample, beside the NumPy RLS bank's in the same run, and the peak memory of a wide record."""
-    print_header("record", "first call, s", "µs a sample", "× the 18 tuned RLS runs")
-    for name in ("silverbox", "steam_generator"):
-        u, y, _ = data[name]
-        jax.clear_caches()
-        first, *later = (seconds(identified, u, y) for _ in range(4))
-        print_row(name, first, 1e6 * min(later) / len(y), min(later) / seconds(tuned_rls, u, y))
-    peak = subprocess.run([sys.executable, "-c", WIDE_RUN], capture_output=True, check=True).stdout
-    print(f"\n20 inputs, 20 outputs, lags=5: peak memory {float(peak):.0f} MB")
-
-
-def seconds(function, *args):
-    start = time.perf_counter()
-    function(*args)
-    return time.perf_counter() - start
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cost, rivals, variations, chosen_lags, short, plants)}
+    parts = {part.__name__: part for part in (rivals, variations, chosen_lags, short, plants)}
     parser = records.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--figure", type=Path, default=Path("out/accuracy.png"))

@@ -3,19 +3,12 @@
 import time
 
 import numpy as np
-from records import print_header, print_row
+from records import print_header, print_row, seconds
 from scipy.signal import lfilter
 
 import jorsl
 from jorsl.model.simulator import MOST_BLOCKS
 from jorsl.simulators.store import BLOCK
-
-
-def seconds(function, *args):
-    start = time.perf_counter()
-    function(*args)
-    return time.perf_counter() - start
-
 
 if __name__ == "__main__":
     rng = np.random.default_rng(0)

@@ -4,6 +4,7 @@ A folder of records holds NAME.csv for each name below, with columns u1â€¦, y1â€
 """
 
 import argparse
+import time
 from pathlib import Path
 
 import jax
@@ -113,6 +114,12 @@ def best_on_the_network(make, axes, u, y):
         build = lambda **setting: jorsl.learner(network, make(**setting))
         result = jorsl.sweep(build, *regression(u, y), seeds=1, axes=axes, keep="error")
         return score(padded(np.asarray(result.trace.error))).min()
+
+
+def seconds(call, *args, **options):
+    start = time.perf_counter()
+    call(*args, **options)
+    return time.perf_counter() - start
 
 
 def geometric_mean(values, axis=0):

@@ -16,18 +16,12 @@ from pathlib import Path
 
 import numpy as np
 import records
-from records import print_header, print_row
+from records import print_header, print_row, seconds
 
 import jorsl
 
 HERE = Path(__file__).resolve().parents[1]
 REFINED = ("hair_dryer", "cascaded_tanks", "winding")
-
-
-def seconds(call, *args, **options):
-    start = time.perf_counter()
-    call(*args, **options)
-    return time.perf_counter() - start
 
 
 def environment(checkout, **more):

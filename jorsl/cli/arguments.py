@@ -223,12 +223,12 @@ def _numbers(text: str) -> list[float]:
 
 
 def _lags(text: str) -> "Lags | None":
-    from jorsl.records.lags import as_lags
-
     if text == "auto":
         return None
     try:
         orders = [tuple(map(int, part.split("/"))) if "/" in part else int(part) for part in text.split(",")]
+        from jorsl.records.lags import as_lags
+
         return as_lags(orders[0] if len(orders) == 1 else orders)
     except ValueError:
         raise argparse.ArgumentTypeError(

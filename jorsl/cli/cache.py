@@ -11,7 +11,6 @@ import tempfile
 from pathlib import Path
 
 import jax
-import jaxlib
 import numpy as np
 import optax
 
@@ -97,7 +96,7 @@ def _is_users(found: os.stat_result) -> bool:
 def _setting() -> bytes:
     """A digest of all that a program depends on, beside its key: the code, the compiler and the processor."""
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-    versions = [sys.version, *(package.__version__ for package in (jax, jaxlib, np, optax))]
+    versions = [sys.version, xla.RELEASE, np.__version__, optax.__version__]
     digest = hashlib.sha256(repr([flags, versions, _processor()]).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jorsl.xla.cache import keep_in, remembered
+from jorsl.xla.cache import RELEASE, keep_in, remembered
 from jorsl.xla.cpu import (
     LARGE_LOOP,
     QUICK_TO_COMPILE,
@@ -28,6 +28,7 @@ __all__ = [
     "LANES",
     "LARGE_LOOP",
     "QUICK_TO_COMPILE",
+    "RELEASE",
     "WIDE",
     "WIDE_BLOCKS",
     "WIDE_LOOP",

@@ -13,10 +13,14 @@ from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 import jax
+import jaxlib
 
 from jorsl.xla.fallback import GONE, report
 
 Value = TypeVar("Value")
+
+RELEASE = jax.__version__, jaxlib.__version__
+"""A program is good only for the release that compiled it."""
 
 
 class Store(Protocol):

@@ -118,8 +118,9 @@ def test_a_held_out_stretch_is_not_learned_from_and_decides_where_to_stop(x64):
     def fitted(held_out_gain):
         y = np.where(np.arange(500) < 400, 2, held_out_gain) * u
         regression = regression_of([np.column_stack([u, y])], regressors)
-        fit = search.Search(regression, np.random.default_rng(0), lambda _: None).fit_with_check
-        return fit(run, zero, Prior(zero, zero), [search.Stage(50, 500, 2)], place=0.799)[0]
+        rest, held = search.Search(regression, np.random.default_rng(0), lambda _: None).holding_out(0.799)
+        draws = rest.draws([search.Stage(50, 500, 2)])
+        return rest.fit_with_check(run, zero, Prior(zero, zero), draws, held)[0]
 
     assert fitted(3) == pytest.approx(2)
     assert fitted(-1) == 0

@@ -72,6 +72,15 @@ def test_lanes_equal_vmap(name, shared):
     jax.tree.map(lambda *pair: assert_allclose(*pair, rtol=1e-5, atol=1e-6, strict=True), got, expected)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_choice_between_states_keeps_every_bit(dtype, x64):
+    old = np.tile(np.array([[-0.0], [np.nan], [np.inf], [0.1]], dtype), 4)
+    new, flags = -old[::-1], np.array([True, False, False, True])
+    program, _ = trace(jnp.where, flags[0], new[:, 0], old[:, 0])
+    got = jax.jit(across_lanes)(program, flags, new, old)
+    assert np.asarray(got).tobytes() == np.where(flags, new, old).tobytes()
+
+
 def test_repeated_and_unused_work_is_left_out():
     program, _ = trace(lambda a: (jnp.cos(a), jnp.tanh(a) * jax.jit(jnp.tanh)(a))[1], jnp.zeros(3))
     text = str(jax.make_jaxpr(across_lanes)(program, jnp.zeros((3, 5))))
