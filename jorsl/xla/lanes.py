@@ -29,7 +29,7 @@ _ELEMENTWISE = frozenset(
     """.split()  # noqa: SIM905
 )
 _REARRANGING = frozenset(
-    "concatenate iota pad reshape rev slice split squeeze stack transpose unstack".split()  # noqa: SIM905
+    "concatenate dynamic_slice iota pad reshape rev slice split squeeze stack transpose unstack".split()  # noqa: SIM905
 )
 _KNOWN = CALLS | _ELEMENTWISE | _REARRANGING | {*REDUCTIONS, "broadcast_in_dim", "dot_general"}
 

@@ -37,6 +37,11 @@ FUNCTIONS = {
         [*a],
         jnp.eye(3) @ b,
     ),
+    "looking up": lambda a, b: (
+        jnp.asarray(TABLE)[(a > 0).sum(dtype=jnp.int32) - 3],
+        jnp.asarray(TABLE)[1, (b > 0).sum(dtype=jnp.int32)],
+        a[:, (a[0] > 0).sum(dtype=jnp.int32)],
+    ),
     "elementwise": lambda a, b: (jnp.where(b[0] > 0, a, 1), jax.lax.clamp(0.0, a, b[1] ** 2), jax.nn.gelu(a)),
     "custom derivatives": lambda a, b: jax.grad(lambda a: jax.nn.relu(a @ b).sum() + jax.nn.softmax(a)[0, 0])(
         a
