@@ -21,7 +21,7 @@ COMMANDS = {
         three tenths of the plant's activity, by the model as it stood before them.""",
     ),
     "validate": About(
-        "commands",
+        "reports",
         "jorsl validate run/model.npz test.csv",
         """Judge a model on a record.
         The model, frozen, is scored one step ahead and in free run beside the last-value and linear baselines, and
@@ -35,7 +35,7 @@ COMMANDS = {
         last row that the model learned. Each output gets a column of the run, and one of its standard deviation.""",
     ),
     "show": About(
-        "commands",
+        "reports",
         "jorsl show run/model.npz --out run",
         """Describe a model, and its linear system.
         Each channel's static gain, dead time and time constants are printed. The figure has the step responses, Bode
@@ -52,7 +52,7 @@ COMMANDS = {
         was.""",
     ),
     "reproduce": About(
-        "commands",
+        "reproduce",
         "jorsl reproduce --out figures",
         """Draw Figures 2 to 5 of Sha and Bajic's paper, and print the final errors.""",
     ),

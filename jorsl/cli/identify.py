@@ -8,8 +8,9 @@ import numpy as np
 
 import jorsl
 from jorsl.cli.logs import check_apart, logs_of
-from jorsl.cli.output import check_folder, print_json, save_figure, say
+from jorsl.cli.output import check_folder, print_json, say
 from jorsl.display.tables import as_text, printable
+from jorsl.files.figures import save_figure
 from jorsl.files.predictions import by_output, save_columns
 from jorsl.model.identify import PlantTrace, records_for
 from jorsl.model.model import Model

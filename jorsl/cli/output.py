@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from jorsl.display.tables import printable
-from jorsl.files.atomic import replacing
 
 
 def say(message: str) -> None:
@@ -35,8 +34,3 @@ def check_folder(folder: Path | None) -> None:
     existing = folder and next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if existing and not existing.is_dir():
         raise ValueError(f"--out must be a folder, but {existing} is a file")
-
-
-def save_figure(path: Path, figure: Any) -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format="png", dpi=130)

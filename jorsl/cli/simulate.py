@@ -8,8 +8,9 @@ import numpy as np
 
 import jorsl
 from jorsl.cli.logs import Logs, check_apart, logs_of
-from jorsl.cli.output import check_folder, print_json, save_figure, say
+from jorsl.cli.output import check_folder, print_json, say
 from jorsl.display.tables import printable
+from jorsl.files.figures import save_figure
 from jorsl.files.predictions import by_output, save_columns, write_columns
 from jorsl.model.model import Model
 from jorsl.prediction.runs import rows_to_start

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jorsl.display import tables
-from jorsl.files.atomic import replacing
+from jorsl.files.figures import save_figure
 from jorsl.paper import figures, runs
 from jorsl.paper.runs import Comparison
 
@@ -68,6 +68,5 @@ def reproduce(out: str | os.PathLike[str] | None = None, *, seeds: int = 32) -> 
     drawn[5] = figures.signals(x[0], y[0], comparisons[4])
     if out is not None:
         for number, figure in drawn.items():
-            with replacing(Path(out) / f"figure{number}.png") as file:
-                figure.savefig(file, format="png", dpi=200)
+            save_figure(Path(out) / f"figure{number}.png", figure, dpi=200)
     return Reproduction(drawn, comparisons)

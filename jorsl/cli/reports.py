@@ -1,12 +1,13 @@
-"""The short commands."""
+"""`jorsl validate` and `jorsl show`, which report on a saved model."""
 
 import dataclasses
 from argparse import Namespace
 
 import jorsl
 from jorsl.cli.logs import logs_of
-from jorsl.cli.output import check_folder, print_json, save_figure
+from jorsl.cli.output import check_folder, print_json
 from jorsl.display.tables import printable
+from jorsl.files.figures import save_figure
 
 
 def validate(arguments: Namespace) -> None:
@@ -42,13 +43,3 @@ def show(arguments: Namespace) -> None:
     else:
         wrote = [f"wrote {printable(str(path))}" for path in files]
         print(*filter(None, [model, linear, *wrote]), sep="\n\n")
-
-
-def reproduce(arguments: Namespace) -> None:
-    check_folder(arguments.out)
-    result = jorsl.paper.reproduce(arguments.out, seeds=arguments.seeds)
-    files = [str(arguments.out / f"figure{number}.png") for number in result.figures]
-    if arguments.json:
-        print_json({"final_errors": result.final_errors(), "files": files})
-    else:
-        print(f"{result}\n\nwrote {printable(', '.join(files))}")
