@@ -1,4 +1,4 @@
-"""What a user waits for, beside another checkout of jorsl: the tables of docs/waits.md.
+"""What a user waits for, beside another checkout of jorsl: the figures of docs/waits.md.
 
     python experiments/waits.py --records DIR --against CHECKOUT [commands] [calls] [refine] [size]
 
