@@ -4,23 +4,27 @@ With no hidden units that is ARX. They are fitted to runs of a stated horizon, w
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jorsl.fitting.descent import Vector, descend
 from jorsl.records.dead_times import independent_rows
 from jorsl.records.lags import Regressors
 from jorsl.simulators.stretches import Stretches
 
-TOLERANCE = 1e-4
+TOLERANCE = 1e-3
+OVERLAP = 1.5
+"""The runs of a descent cover a short record this many times."""
 SLOPE = 0.7
 """The standard deviation of a hidden unit's first input."""
 PRECISIONS = (1e-6, 1.0, 0.1)
 """Of the prior on the linear, hidden and output weights, which pulls a network toward a linear model."""
 LEASH = 30.0
-"""A trial run is held within this many spreads, so that one that diverges still has a cost."""
+"""A trial run is clipped to this many spreads, so that one that diverges still has a cost."""
 
 
 class Weights(NamedTuple):
@@ -91,12 +95,12 @@ class Narx:
         runs = _Runs(
             self, t, Weights(weights.linear @ inverse / unit, weights.hidden @ inverse, weights.output / unit)
         )
-        return descend(functools.partial(_Trial, runs), runs.start, steps, TOLERANCE).weights
+        return descend(functools.partial(_Trial, runs), _Trial(runs, runs.start), steps, TOLERANCE).weights
 
     def _drawn_runs(self, horizon: int, rng: np.random.Generator) -> Int[np.ndarray, "horizon runs"]:
         """The rows of runs that are spread evenly. On a short record they overlap."""
         starts = np.flatnonzero(self._may_start[: len(self.x) - horizon + 1])
-        if (count := min(self._most_rows, 3 * len(self.x)) // horizon) < len(starts):
+        if (count := min(self._most_rows, int(OVERLAP * len(self.x))) // horizon) < len(starts):
             starts = starts[((np.arange(count) + rng.uniform(size=count)) * len(starts) / count).astype(int)]
         return starts + np.arange(horizon)[:, None]
 
@@ -132,10 +136,12 @@ class _Runs:
         self.narx, self.x, self.y = narx, narx.x[t], np.nan_to_num(record.y[t])
         self.x[..., narx.fed] *= (narx.lag > np.arange(len(t))[:, None])[:, None]
         """The regressors, with 0 for each that a run feeds back."""
-        self.shapes, self.start = (
-            [part.shape for part in start],
-            np.concatenate([part.ravel() for part in start]),
-        )
+        self.start = np.concatenate([part.ravel() for part in start])
+        ends = itertools.accumulate(part.size for part in start)
+        self.places = [
+            np.arange(end - part.size, end).reshape(part.shape) for part, end in zip(start, ends, strict=True)
+        ]
+        """Of each kind of weight, in the vector of all."""
         self.scale, self.penalty = np.ones(len(narx.unit)), np.zeros(len(self.start))
         errors = _Trial(self, self.start).errors
         self.scale = (
@@ -154,23 +160,30 @@ def _run(
     (horizon, count, _), outputs, both = x.shape, len(w.linear), np.vstack([w.linear, w.hidden])
     feedback, through = np.zeros((len(both), narx.memory * outputs)), np.hstack([np.eye(outputs), w.output])
     feedback[:, narx.places] = both[:, narx.fed]
-    nets, y_hat = both @ x.mT, np.zeros(((narx.memory + horizon) * outputs, count))
-    units, ends = nets[:, outputs:], range(feedback.shape[1], len(y_hat), outputs)
-    low, high = np.array(-LEASH), np.array(LEASH)
-    for net, own, end in zip(nets, units, ends, strict=True):
-        net += feedback.dot(y_hat[end - ends.start : end])
-        np.tanh(own, own)
-        np.minimum(np.maximum(through.dot(net), low), high, out=y_hat[end : end + outputs])
-    return units, y_hat.reshape(-1, outputs, count)
+    nets, y_hat = both @ x.mT, np.zeros((narx.memory + horizon, outputs, count))
+    units, latest = nets[:, outputs:], _latest(y_hat, narx.memory)
+    for net, own, past, new in zip(nets, units, latest, y_hat[narx.memory :], strict=False):
+        net += feedback.dot(past)
+        if own.size:
+            np.tanh(own, own)
+        through.dot(net, new)
+    return np.fmin(units, 1), np.fmax(np.fmin(y_hat, LEASH), -LEASH)
+
+
+def _latest(
+    rows: Float[np.ndarray, "*some rows outputs any"], memory: int
+) -> Float[np.ndarray, "*some rows memory*outputs any"]:
+    """Views of every `memory` rows in turn."""
+    *some, _, outputs, width = rows.shape
+    return sliding_window_view(rows.reshape(*some, -1, width), memory * outputs, -2)[..., ::outputs, :, :].mT
 
 
 class _Trial:
     """The runs under one vector of whitened weights."""
 
-    def __init__(self, runs: _Runs, flat: Vector) -> None:
-        self._runs, self._flat, narx = runs, flat, runs.narx
-        parts = np.split(flat, np.cumsum([np.prod(shape) for shape in runs.shapes])[:-1])
-        linear, hidden, output = (part.reshape(shape) for part, shape in zip(parts, runs.shapes, strict=True))
+    def __init__(self, runs: _Runs, theta: Vector) -> None:
+        self._runs, self.theta, narx = runs, theta, runs.narx
+        linear, hidden, output = (theta[places] for places in runs.places)
         unit = narx.unit[:, None]
         self.weights = w = Weights(unit * linear @ narx.whitening, hidden @ narx.whitening, unit * output)
         self._units, self._y_hat = _run(narx, w, runs.x)
@@ -178,30 +191,31 @@ class _Trial:
         self.errors = (runs.y - y_hat) * runs.seen * runs.scale
         self._misfit = float(np.mean(self.errors**2)) + 1e-300
         # The noise level is unknown too, which makes the cost of the errors a logarithm.
-        self.cost = self._misfit * np.exp(min(runs.penalty @ flat**2 / self.errors.size, 100))
+        self.cost = self._misfit * np.exp(min(runs.penalty @ theta**2 / self.errors.size, 100))
 
     def normal_equations(self) -> tuple[Float[np.ndarray, "weights weights"], Vector]:
         runs, horizon = self._runs, len(self.errors)
-        slopes = self._sensitivities()
-        slopes[:, -horizon:] *= (runs.seen * runs.scale).swapaxes(0, 1)[..., None]
-        errors = np.zeros(slopes.shape[:-1])
+        # The slopes only propose a step, and half their digits take half the time. ARX, with no prior, needs all.
+        slopes = self._sensitivities(np.float32 if self.weights.hidden.size else np.float64)
+        slopes[:, -horizon:] *= (runs.seen * runs.scale).astype(slopes.dtype).swapaxes(0, 1)[..., None]
+        errors = np.zeros(slopes.shape[:-1], slopes.dtype)
         errors[:, -horizon:] = self.errors.swapaxes(0, 1)
-        jacobian, penalty = slopes.reshape(-1, len(self._flat)), self._misfit * runs.penalty
+        jacobian, penalty = slopes.reshape(-1, len(self.theta)), self._misfit * runs.penalty
         per_cost = self.cost / self._misfit / self.errors.size
         curvature, slope = (
             jacobian.T @ jacobian + np.diag(penalty),
-            errors.ravel() @ jacobian - penalty * self._flat,
+            errors.ravel() @ jacobian - penalty * self.theta,
         )
         return per_cost * curvature, per_cost * slope
 
-    def _sensitivities(self) -> Float[np.ndarray, "runs rows outputs weights"]:
+    def _sensitivities(self, dtype: type) -> Float[np.ndarray, "runs rows outputs weights"]:
         """dŷ/dθ, after as many rows of zeros as are fed back."""
         narx, w, units = self._runs.narx, self.weights, self._units.mT
         (horizon, count, outputs), memory = self.errors.shape, narx.memory
         fed = self._y_hat[memory + np.arange(horizon)[:, None] - narx.lag, narx.output].mT
-        z = self._runs.x @ narx.whitening.T + fed @ narx.whitening.T[narx.fed]
-        by_unit = w.output * (1 - units[:, :, None, :] ** 2)
-        slopes = np.zeros((count, memory + horizon if horizon > 1 else 1, outputs, len(self._flat)))
+        z: np.ndarray = (self._runs.x @ narx.whitening.T + fed @ narx.whitening.T[narx.fed]).astype(dtype)
+        by_unit = (w.output * (1 - units[:, :, None, :] ** 2)).astype(dtype)
+        slopes = np.zeros((count, memory + horizon if horizon > 1 else 1, outputs, len(self.theta)), dtype)
         direct = slopes[:, -horizon:].swapaxes(0, 1)
         size, hidden, last = z.shape[-1], w.linear.size, w.linear.size + w.hidden.size
         np.einsum("trou,trz->trouz", by_unit, z, out=direct[..., hidden:last].reshape(*by_unit.shape, size))
@@ -209,8 +223,10 @@ class _Trial:
             direct[:, :, k, k * size : (k + 1) * size] = unit * z
             direct[:, :, k, last + k * len(w.hidden) : last + (k + 1) * len(w.hidden)] = unit * units
         if horizon > 1:
-            feedback = np.zeros((horizon, count, outputs, memory * outputs))
+            feedback = np.zeros((horizon, count, outputs, memory * outputs), dtype)
             feedback[..., narx.places] = w.linear[:, narx.fed] + by_unit @ w.hidden[:, narx.fed]
-            for t in range(1, horizon):
-                direct[t] += feedback[t] @ slopes[:, t : t + memory].reshape(count, memory * outputs, -1)
+            for new, gains, past in zip(
+                direct, feedback, _latest(slopes, memory).swapaxes(0, 1), strict=False
+            ):
+                new += gains @ past
         return slopes

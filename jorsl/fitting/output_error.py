@@ -15,7 +15,7 @@ from jorsl.records.dead_times import independent_rows, orthonormal
 from jorsl.records.filtering import through_poles
 from jorsl.simulators.stretches import Stretches
 
-STEPS, TOLERANCE = 15, 1e-4
+STEPS, TOLERANCE = 15, 1e-3
 SLOWEST = 8.0
 """The largest θ: a pole at 1 − 2e-7, which no record can tell from an integrator."""
 RIDGE = 1e-11
@@ -67,7 +67,7 @@ class OutputError:
                 reflections(np.poly([*poles, pole, *[0.3] * (more - 1)])) for pole in (0.3, 0.9, 0.99)
             ]
         trial_at = functools.partial(Trial, self)
-        best = min([*candidates, self._one_step_start()], key=lambda start: trial_at(start).cost)
+        best = min(map(trial_at, [*candidates, self._one_step_start()]), key=lambda trial: trial.cost)
         return descend(trial_at, best, steps, TOLERANCE, damping=0.01)
 
     def _one_step_start(self) -> Vector:
