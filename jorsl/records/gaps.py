@@ -11,7 +11,7 @@ def latest_rows(rows: Rows) -> Int[np.ndarray, "rows channels"]:
     return np.maximum.accumulate(np.where(np.isfinite(rows), np.arange(len(rows))[:, None], -1), axis=0)
 
 
-def held(rows: Rows, before: float = 0.0) -> Rows:
+def held(rows: Rows, before: float | Float[np.ndarray, " channels"] = 0.0) -> Rows:
     """Each gap holds the value before it, or `before` if there is none, which by default is a scaled centre.
 
     >>> held(np.array([[np.nan], [2], [np.nan]])).ravel().tolist()

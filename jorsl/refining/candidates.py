@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jorsl.online.output_error import OutputErrorState
 from jorsl.records.columns import Rows
 from jorsl.records.lags import Lags, as_orders, regressors_of
 from jorsl.refining import networks
-from jorsl.refining.online_model import to_frozen_model, to_online_model
+from jorsl.refining.online_model import to_online_model
 from jorsl.refining.regression import Regression, regression_of
 from jorsl.refining.search import Search, plan_for
 from jorsl.refining.sensitivity import FreeRun
@@ -36,11 +37,19 @@ SHRINKAGES = (1.0, 0.7, 0.3, 0.03)
 OWN_PRECISION = 0.1
 
 
+class Found(NamedTuple):
+    lags: Lags
+    simulate: Callable[[Rows, int], Rows]
+    """From scaled rows and the number of outputs that are given, to ŷ on the rest."""
+    model: Callable[[], Model]
+    """It takes long to make, and most are not wanted."""
+
+
 class Candidate(NamedTuple):
     regression: Regression
     rows: int
     """How many the fit will draw."""
-    fit: Callable[[Search], Model]
+    fit: Callable[[Search], Found]
 
 
 def lags_to_try(model: Model, rows: int) -> list[Lags]:
@@ -52,7 +61,13 @@ def lags_to_try(model: Model, rows: int) -> list[Lags]:
     others = [Lags(na, nb if model.inputs else 0, nk(nb)) for na, nb in ORDERS]
     size = lambda lags: regressors_of(lags, len(model.inputs), len(model.outputs)).size
     most = min(MOST_REGRESSORS, rows // ROWS_A_REGRESSOR)
-    return list(dict.fromkeys([model.lags, *(lags for lags in others if size(lags) <= most)]))
+    return [model.lags, *(lags for lags in others if size(lags) <= most and not _are_alike(lags, model.lags))]
+
+
+def _are_alike(one: Lags, other: Lags) -> bool:
+    """Trials could tell them apart only by chance."""
+    apart = lambda order: np.abs(np.subtract(getattr(one, order), getattr(other, order))).max(initial=0)
+    return apart("na") <= 1 and apart("nb") <= 1 and apart("nk") == 0
 
 
 def candidate(model: Model, lags: Lags, experiments: list[Rows], brief: bool) -> Candidate | None:
@@ -65,9 +80,13 @@ def candidate(model: Model, lags: Lags, experiments: list[Rows], brief: bool) ->
         return _own_weights(model, regression, brief)
     is_linear = not any(member.widths for member in model.recipe.members)
     rows, fit = networks.prepare(regression, regressors, is_linear, brief)
-    if brief:
-        return Candidate(regression, rows, lambda search: to_frozen_model(model, lags, fit(search)))
-    return Candidate(regression, rows, lambda search: to_online_model(model, lags, fit(search), search))
+
+    def found(search: Search) -> Found:
+        fitted = fit(search)
+        simulate = partial(fitted.whitened.simulate, np.array(fitted.weights))
+        return Found(lags, simulate, partial(to_online_model, model, lags, fitted, search))
+
+    return Candidate(regression, rows, found)
 
 
 def _own_weights(model: Model, regression: Regression, brief: bool) -> Candidate:
@@ -80,10 +99,11 @@ def _own_weights(model: Model, regression: Regression, brief: bool) -> Candidate
         engine.regressors,
     )
 
-    def fit(search: Search) -> Model:
+    def fit(search: Search) -> Found:
         best = search.fit_best(run, np.outer(SHRINKAGES, weights), np.full(flat.size, OWN_PRECISION), plan)
         learner = _with_weights(state.learner, unravel(jnp.asarray(best)))
-        return dataclasses.replace(model, packed=engine.pack(state._replace(learner=learner)))
+        moved = lambda: dataclasses.replace(model, packed=engine.pack(state._replace(learner=learner)))
+        return Found(model.lags, partial(run.simulate, best), moved)
 
     return Candidate(regression, plan.rows_of_fit_best(len(SHRINKAGES)), fit)
 

@@ -13,6 +13,7 @@ from jorsl.model.untrained import fresh_state
 from jorsl.prediction.runs import simulate_rows
 from jorsl.records.columns import Rows
 from jorsl.records.dead_times import evidence
+from jorsl.refining.candidates import Found
 from jorsl.simulators.backtest import GIVEN, given_of
 from jorsl.simulators.stretches import row_at_share
 
@@ -50,11 +51,18 @@ def split(model: Model, experiments: list[Rows]) -> tuple[list[Rows], list[Run]]
     return fitted, runs
 
 
-def errors_of(model: Model, runs: list[Run]) -> Errors:
+def errors_of(model: Model, runs: list[Run], found: Found | None = None) -> Errors:
+    """Those of `model`, or of what was `found` to take its place."""
+
+    def simulated(rows: Rows, given: int) -> Rows:
+        if found is None:
+            return simulate_rows(model, rows, given)[given:]
+        return model.scaling.unscaled(found.simulate(model.scaling.scaled(rows), given))
+
     inputs = len(model.inputs)
     y = np.concatenate([rows[given:, inputs:] for rows, given in runs] or [np.empty((0, len(model.outputs)))])
     with np.errstate(over="ignore", invalid="ignore"):
-        y_hat = np.concatenate([y[:0], *(simulate_rows(model, *run)[run.given :] for run in runs)])
+        y_hat = np.concatenate([y[:0], *(simulated(*run) for run in runs)])
         errors = (y_hat - y) / model.scaling.spread[inputs:]
     return np.clip(np.nan_to_num(errors, nan=DIVERGED), -DIVERGED, DIVERGED).T[np.isfinite(y).T]
 

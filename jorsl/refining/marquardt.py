@@ -7,13 +7,16 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from jorsl.refining.regression import Regression
-from jorsl.refining.sensitivity import Errors, FreeRun, Vector
+from jorsl.refining.sensitivity import Errors, FreeRun, Ran, Vector
 from jorsl.refining.threads import stop_if_abandoned
 
 TRIES = 10
 """How often the damping is raised before a step is given up."""
 CORRECTIONS = 3
 """How often a step is bent to follow a curved valley. Each costs a free run, but no new Jacobian."""
+SETTLED = 3e-4
+RESOLVED = 1e-5
+"""float32, at half the time, serves until the damping and the prior fall below this share of the curvature."""
 
 
 class Prior(NamedTuple):
@@ -25,19 +28,23 @@ class Iterate(NamedTuple):
     weights: Vector
     damping: float = 1.0
     """μ, as a multiple of the cost, so that it carries over from one draw of runs to the next."""
+    dtype: type = np.float32
+    """Of the Jacobian, which only proposes the step."""
 
 
 def descend(run: FreeRun, iterate: Iterate, prior: Prior, regression: Regression) -> Iterator[Iterate]:
     """Steps that lower eᵀe + r (θ − θ₀)ᵀ Λ (θ − θ₀), with r the `noise_level` of the latest errors e.
 
-    They end when none can be found.
+    They end when none can be found, or the errors have settled.
     """
-    errors = run.errors(iterate.weights, regression)
+    ran = run.over(iterate.weights, regression)
     while found := _step(
-        run, iterate, errors, prior.centre, noise_level(errors) * prior.precision, regression
+        run, iterate, ran, prior.centre, noise_level(ran.errors) * prior.precision, regression
     ):
-        iterate, errors = found
+        before, (iterate, ran) = np.sum(ran.errors**2), found
         yield iterate
+        if abs(np.sum(ran.errors**2) - before) < SETTLED * before:
+            return
 
 
 def noise_level(errors: Errors) -> float:
@@ -53,21 +60,24 @@ def noise_level(errors: Errors) -> float:
 # An unstable run overflows its sensitivities. The step is then not finite, and is refused like any bad one.
 @np.errstate(over="ignore", invalid="ignore")
 def _step(
-    run: FreeRun, iterate: Iterate, errors: Errors, centre: Vector, penalty: Vector, regression: Regression
-) -> tuple[Iterate, Errors] | None:
+    run: FreeRun, iterate: Iterate, ran: Ran, centre: Vector, penalty: Vector, regression: Regression
+) -> tuple[Iterate, Ran] | None:
     stop_if_abandoned()
-    weights, damping = iterate
-    jacobian = run.jacobian(weights, regression)
-    curvature = jacobian.T @ jacobian
+    weights, damping, dtype = iterate
 
-    def cost(step: Vector, errors: Errors) -> float:
-        return np.sum(errors**2) + np.sum(penalty * (weights + step - centre) ** 2)
+    def cost(step: Vector, ran: Ran) -> float:
+        return np.sum(ran.errors**2) + np.sum(penalty * (weights + step - centre) ** 2)
 
-    def slope(step: Vector, errors: Errors) -> Vector:
-        return errors.ravel() @ jacobian - penalty * (weights + step - centre)
+    def slope(step: Vector, ran: Ran) -> Vector:
+        return ran.errors.ravel().astype(dtype) @ jacobian - penalty * (weights + step - centre)
 
     zero = np.zeros_like(weights)
-    before, downhill = cost(zero, errors), slope(zero, errors)
+    before, jacobian = cost(zero, ran), ran.jacobian(dtype)
+    curvature = jacobian.T @ jacobian
+    if dtype is np.float32 and not damping * before + penalty.min() > RESOLVED * curvature.max():
+        dtype, jacobian = np.float64, ran.jacobian(np.float64)
+        curvature = jacobian.T @ jacobian
+    downhill = slope(zero, ran)
     if not (np.isfinite(curvature).all() and downhill.any()):
         return None
     for attempt in range(TRIES):
@@ -80,19 +90,19 @@ def _step(
             continue
         step = cho_solve(factor, downhill, check_finite=False)
         foretold = step @ (downhill + mu * step)
-        tried = run.errors(weights + step, regression)
+        tried = run.over(weights + step, regression)
         gain = before - cost(step, tried)
         for _ in range(CORRECTIONS):
             if gain > 0.9 * foretold:
                 break
             bent = step + cho_solve(factor, slope(step, tried) - mu * step, check_finite=False)
-            bent_errors = run.errors(weights + bent, regression)
-            if not (bent_gain := before - cost(bent, bent_errors)) > gain:
+            retried = run.over(weights + bent, regression)
+            if not (bent_gain := before - cost(bent, retried)) > gain:
                 break
-            step, tried, gain = bent, bent_errors, bent_gain
+            step, tried, gain = bent, retried, bent_gain
         if gain > 0:
             # Nielsen's rule: trust the quadratic model further, the better it foretold the gain.
             ratio = gain / max(foretold, gain)
-            return Iterate(weights + step, damping * max(1 / 3, 1 - (2 * ratio - 1) ** 3)), tried
+            return Iterate(weights + step, damping * max(1 / 3, 1 - (2 * ratio - 1) ** 3), dtype), tried
         damping *= 2 * (attempt + 1)
     return None

@@ -8,21 +8,19 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
 
-from jorsl.fitting.narx import SLOPE, whitening_of
+from jorsl.fitting.narx import SLOPE
 from jorsl.model.recipes import Member, weight_count
-from jorsl.networks import Layer, Weights, mlp
+from jorsl.networks import Layer, Weights
 from jorsl.records.lags import Regressors
 from jorsl.records.limits import check_limit
 from jorsl.refining.marquardt import Prior
 from jorsl.refining.regression import Regression
 from jorsl.refining.search import MAX_WEIGHTS, Plan, Search, plan_for, rows_drawn
-from jorsl.refining.sensitivity import FreeRun, Vector
+from jorsl.refining.sensitivity import Vector
 from jorsl.refining.threads import side_by_side
+from jorsl.refining.whitened import Whitened, Whitening
 
 RIDGES = (1e-12, 1e-6, 1e-3, 1e-1, 1e3)
 """Least squares may give an unstable model, from which no descent returns. A large ridge prevents that."""
@@ -30,8 +28,6 @@ MAX_REGRESSORS = 500
 """The whitening costs the square of this at every row."""
 USUAL_WEIGHTS = 700
 """Networks are narrowed to this many weights in all, since a step costs their square."""
-OUTPUT_UNIT = 0.3
-"""The unit of the networks' outputs, as a fraction of the usual move of y between two rows."""
 LINEAR_PRECISION, HIDDEN_PRECISION, OUTPUT_PRECISION = 1.0, 0.3, 0.03
 SHORT, LONG = 1_000, 25_000
 """Networks learn a short record by heart, so between these lengths their prior firms up as 1 / √rows."""
@@ -39,49 +35,6 @@ SLIGHT = 1e-6
 """A precision that only settles what the data leave open."""
 ALSO_GOOD = 1.5
 """Starts whose error is within this factor of the median's are averaged."""
-
-
-class Whitening(NamedTuple):
-    """Coordinates in which weights are near 1: networks see `matrix` (x − `centre`) and give ŷ / `unit`."""
-
-    centre: Float[np.ndarray, " regressors"]
-    matrix: Float[np.ndarray, "regressors regressors"]
-    unit: Float[np.ndarray, " outputs"]
-
-
-class Whitened:
-    """A `member`'s networks, one for each output, as a function of one vector of weights under a `whitening`."""
-
-    def __init__(self, member: Member, whitening: Whitening, regressors: Regressors) -> None:
-        self.member, self.whitening, self.regressors = member, whitening, regressors
-        self._network = mlp(member.widths, output="linear", bypass=bool(member.widths))
-        shapes = jax.eval_shape(self._network.init, jax.random.key(0), whitening.centre, np.zeros(1))
-        self.zeros: Weights = jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)
-        self._unravel = ravel_pytree(self.zeros)[1]
-        self.run = FreeRun(self.predict, regressors)
-
-    def predict(
-        self, weights: Float[Array, " weights"], x: Float[Array, " regressors"]
-    ) -> Float[Array, " outputs"]:
-        z = self.whitening.matrix @ (x - self.whitening.centre)
-        apply = lambda own: self._network.apply(self._unravel(own), z)[0]
-        return self.whitening.unit * jax.vmap(apply)(weights.reshape(self.regressors.outputs, -1))
-
-    def mean(
-        self, each: Float[Array, "members weights"], x: Float[Array, " regressors"]
-    ) -> Float[Array, " outputs"]:
-        return jnp.mean(jax.vmap(self.predict, (0, None))(each, x), axis=0)
-
-    def unwhitened(self, own: Float[Array, " own"], unit: Float[Array, ""]) -> Weights:
-        """One output's weights as the member holds them, acting on x itself. The map is linear."""
-        (first, *rest), bypass = self._unravel(own)
-        weight = first.weight @ self.whitening.matrix
-        layers = [Layer(weight, first.bias - weight @ self.whitening.centre), *rest]
-        *hidden, last = layers
-        if bypass is not None:
-            bypass = bypass @ self.whitening.matrix
-            last, bypass = last._replace(bias=last.bias - bypass @ self.whitening.centre), unit * bypass
-        return Weights((*hidden, Layer(unit * last.weight, unit * last.bias)), bypass)
 
 
 class Fitted(NamedTuple):
@@ -122,15 +75,9 @@ def _network_for(plain: Member, rows: int, regressors: Regressors) -> Member | N
     return member if weights <= MAX_WEIGHTS else None
 
 
-def _whitening(regression: Regression) -> Whitening:
-    moves = [np.diff(y[np.isfinite(y)]) for y in regression.y.T]
-    unit = [np.sqrt(np.mean(move**2)) if move.any() else 1.0 for move in moves]
-    return Whitening(*whitening_of(regression.x), OUTPUT_UNIT * np.array(unit))
-
-
 def _fit_linear(member: Member, regressors: Regressors, plan: Plan, search: Search) -> Fitted:
-    regression, whitening = search.regression, _whitening(search.regression)
-    z = np.column_stack([(regression.x - whitening.centre) @ whitening.matrix.T, np.ones(len(regression.x))])
+    regression, whitening = search.regression, Whitening.of(search.regression)
+    z = np.column_stack([whitening.whitened(regression.x), np.ones(len(regression.x))])
     starts = []
     for y in (regression.y / whitening.unit).T:
         seen = z[np.isfinite(y)]
@@ -144,7 +91,7 @@ def _fit_linear(member: Member, regressors: Regressors, plan: Plan, search: Sear
     )
     return Fitted(
         whitened,
-        [search.fit_best(whitened.run, np.concatenate(starts, axis=1), precision, plan)],
+        [search.fit_best(whitened, np.concatenate(starts, axis=1), precision, plan)],
         precision,
     )
 
@@ -161,7 +108,7 @@ def _fit_networks(member: Member, linear: Fitted, plan: Plan, search: Search) ->
 
     def drawn(layer: Layer, slope: float, offset: float) -> Layer:
         weight, bias = rng.normal(0, slope, layer.weight.shape), rng.uniform(-offset, offset, len(layer.bias))
-        return Layer(jnp.asarray(weight), jnp.asarray(bias))
+        return Layer(weight, bias)  # type: ignore[arg-type]
 
     hidden: Any = (HIDDEN_PRECISION, HIDDEN_PRECISION)
     output: Any = (OUTPUT_PRECISION, LINEAR_PRECISION)
@@ -174,13 +121,13 @@ def _fit_networks(member: Member, linear: Fitted, plan: Plan, search: Search) ->
     def descent(place: float) -> Callable[[], Vector]:
         """All that is random is drawn first, so the order of the threads changes nothing."""
         if not plan.stops_early:
-            return partial(search.fit, whitened.run, start(), prior, list(search.draws(plan.stages)))
+            return partial(search.fit, whitened, start(), prior, list(search.draws(plan.stages)))
         rest, held = search.holding_out(place)
-        return partial(rest.fit_with_check, whitened.run, start(), prior, list(rest.draws(plan.stages)), held)
+        return partial(rest.fit_with_check, whitened, start(), prior, list(rest.draws(plan.stages)), held)
 
     fits = side_by_side(map(descent, np.arange(plan.starts) / plan.starts))
     chosen, error = _choose(whitened, fits, search)
-    if error >= search.error(linear.whitened.run, linear.weights[0]):
+    if error >= search.error(linear.whitened, linear.weights[0]):
         chosen = [start() for _ in fits]
     return Fitted(whitened, chosen, prior.precision)
 
@@ -190,12 +137,12 @@ def _choose(whitened: Whitened, fits: list[Vector], search: Search) -> tuple[lis
 
     Good fits take the places of poor ones, so that the model's size depends only on the record's length.
     """
-    errors = np.array([search.error(whitened.run, weights) for weights in fits])
+    errors = np.array([search.error(whitened, weights) for weights in fits])
     bar = ALSO_GOOD * np.quantile(errors, 0.5, method="lower")
     good = [fits[place] for place in np.argsort(errors) if errors[place] <= bar]
     if len(good) > 1:
         members = [good[place % len(good)] for place in range(len(fits))]
-        error = search.error(FreeRun(whitened.mean, whitened.regressors), np.array(members))
+        error = search.error(whitened, np.array(members))
         # The mean may fit this record less closely than its members do, but it carries over better to others.
         if error <= ALSO_GOOD * bar:
             return members, error

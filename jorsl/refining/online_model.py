@@ -1,26 +1,23 @@
 """From fitted weights to an ordinary model, whose online learning goes on from them."""
 
 import dataclasses
-from functools import partial
 
 import jax
 import numpy as np
-import optax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from jorsl.model.engine import engine_for
 from jorsl.model.model import Model
 from jorsl.model.recipes import Recipe
 from jorsl.model.simulator import Simulator
-from jorsl.networks import Network, Weights
-from jorsl.online.learner import LearnerState, learner
+from jorsl.online.learner import LearnerState
 from jorsl.records.lags import Lags
 from jorsl.refining.marquardt import noise_level
-from jorsl.refining.networks import Fitted, Whitened
+from jorsl.refining.networks import Fitted
 from jorsl.refining.regression import Regression
 from jorsl.refining.search import Search
 from jorsl.refining.sensitivity import BLOCK, Vector
+from jorsl.refining.whitened import Whitened
 from jorsl.rules.gauss_newton import without_gain_matrices
 
 SHORTEST_MEMORY = 1000
@@ -42,8 +39,7 @@ def to_online_model(model: Model, lags: Lags, fitted: Fitted, search: Search) ->
     runs = regression.draw(search.rng, max(8 * BLOCK // regressors.outputs, 256), 512)
     each = [_posterior(fitted, weights, runs, len(regression.x)) for weights in fitted.weights]
     own, root, noise = map(np.array, zip(*each, strict=True))
-    unwhitened = jax.jit(jax.vmap(jax.vmap(partial(_unwhitened, whitened)), (0, 0, None)))
-    params, covariance = unwhitened(own, root, whitened.whitening.unit)
+    params, covariance = whitened.unwhitened(own), _covariance(whitened, root)
 
     def filled(state: PyTree) -> LearnerState:
         rule = state.opt_state._replace(
@@ -74,17 +70,6 @@ def to_online_model(model: Model, lags: Lags, fitted: Fitted, search: Search) ->
     )
 
 
-def to_frozen_model(model: Model, lags: Lags, fitted: Fitted) -> Model:
-    """One that simulates as the online model would, and is far quicker to make. It is good for nothing else."""
-    weights, regressors = np.array(fitted.weights), fitted.whitened.regressors
-    network = Network(lambda *_: weights, fitted.whitened.mean)
-    engine = engine_for(learner(network, optax.set_to_zero()), regressors, screened=False)
-    state = jax.tree.map(lambda like: np.zeros(like.shape), engine.template)
-    packed = engine.pack(state._replace(learner=state.learner._replace(params=weights)))
-    no_bank = Simulator.empty(None, regressors.inputs, regressors.outputs)
-    return dataclasses.replace(model, lags=lags, recipe=None, engine=engine, packed=packed, simulator=no_bank)
-
-
 def _posterior(
     fitted: Fitted, weights: Vector, runs: Regression, rows: int
 ) -> tuple[
@@ -95,12 +80,12 @@ def _posterior(
     Both the free run and the one-step errors count as evidence. With the second alone, the next rows would
     move the weights in just those directions that matter little one step ahead and much in a free run.
     """
-    run, outputs = fitted.whitened.run, runs.y.shape[1]
+    run, outputs = fitted.whitened, runs.y.shape[1]
     own, one_step = weights.reshape(outputs, -1), runs._replace(age=np.zeros_like(runs.age))
     information = np.array([np.diag(precision) for precision in fitted.precision.reshape(own.shape)])
     for regression in (runs, one_step):
-        errors = run.errors(weights, regression)
-        jacobian = np.clip(np.nan_to_num(run.jacobian(weights, regression)), -1e8, 1e8)
+        errors, slopes = run.over(weights, regression)
+        jacobian = np.clip(np.nan_to_num(slopes(np.float64)), -1e8, 1e8)
         for total, part in zip(information, np.split(jacobian, outputs, axis=1), strict=True):
             total += part.T @ part * rows / len(regression.x) / (noise_level(errors) + TINY)
     values, vectors = np.linalg.eigh(information)
@@ -109,10 +94,14 @@ def _posterior(
     return own, root, noise
 
 
-def _unwhitened(
-    whitened: Whitened, own: Float[Array, " own"], root: Float[Array, "own own"], unit: Float[Array, ""]
-) -> tuple[Weights, Float[Array, "own own"]]:
-    """One output's weights and their covariance, as the member holds them."""
-    root = jax.vmap(lambda column: ravel_pytree(whitened.unwhitened(column, unit))[0], 1, 1)(root)
-    covariance = root @ root.T
-    return whitened.unwhitened(own, unit), (covariance + covariance.T) / 2
+def _covariance(
+    whitened: Whitened, root: Float[np.ndarray, "members outputs own own"]
+) -> Float[np.ndarray, "members outputs own own"]:
+    """Of the weights as the member holds them."""
+    columns = jax.tree.leaves(whitened.unwhitened(np.moveaxis(root, -1, 0)))
+    root = np.moveaxis(
+        np.concatenate([leaf.reshape(*leaf.shape[:3], -1) for leaf in columns], axis=-1), 0, -1
+    )
+    root = np.ascontiguousarray(root)
+    covariance = root @ root.mT
+    return (covariance + covariance.mT) / 2

@@ -16,7 +16,7 @@ from jorsl.records.experiments import check_length
 from jorsl.records.faults import without_wild
 from jorsl.records.lags import Lags
 from jorsl.records.precision import float64
-from jorsl.refining.candidates import Candidate, candidate, lags_to_try
+from jorsl.refining.candidates import Candidate, Found, candidate, lags_to_try
 from jorsl.refining.held_out import (
     Errors,
     ends_with,
@@ -85,7 +85,7 @@ def _better_model(
 
     done, lock = 0.0, threading.Lock()
 
-    def fitted(one: Candidate, share: float) -> Model:
+    def fitted(one: Candidate, share: float) -> Found:
         def tell(rows: int) -> None:
             nonlocal done
             with lock:
@@ -93,9 +93,9 @@ def _better_model(
 
         return one.fit(Search(one.regression, np.random.default_rng(seed), tell))
 
-    def tried(lags: Lags) -> tuple[Model, Errors] | None:
+    def tried(lags: Lags) -> tuple[Found, Errors] | None:
         trial = candidate(model, lags, earlier, brief=True)
-        return trial and (one := fitted(trial, 0.5 / len(to_try)), errors_of(one, held_out))
+        return trial and (one := fitted(trial, 0.5 / len(to_try)), errors_of(model, held_out, one))
 
     earlier, held_out = split(model, experiments)
     if not earlier:
@@ -105,8 +105,8 @@ def _better_model(
     if (rival := model if is_refined else without_hindsight(model, experiments, earlier)) is model:
         # The caller keeps this bank, whose last digits would follow BLAS's number of threads.
         model.simulator.fit()
-    jobs: list[Any] = [*(partial(tried, lags) for lags in to_try), partial(errors_of, rival, held_out)]
-    *found, rivals = side_by_side(jobs)
+    jobs: list[Any] = [partial(errors_of, rival, held_out), *(partial(tried, lags) for lags in to_try)]
+    rivals, *found = side_by_side(jobs)
     if not any(found):
         return None
     best, errors = min(filter(None, found), key=lambda pair: np.sum(pair[1] ** 2))
@@ -117,12 +117,12 @@ def _better_model(
     assert full is not None
     refined = fitted(full, 0.5)
     runs = whole_runs(experiments)
-    if not is_better(errors_of(refined, runs), errors_of(model, runs)):
+    if not is_better(errors_of(model, runs, refined), errors_of(model, runs)):
         return None
-    seen = errors_of(best, whole_runs(earlier))
+    seen = errors_of(model, whole_runs(earlier), best)
     optimism = np.mean(errors**2) / max(np.sum(seen**2) / max(len(seen), 1), 1e-24)
     simulator = dataclasses.replace(storing(model, experiments), optimism=max(float(optimism), 1.0))
-    return dataclasses.replace(refined, simulator=simulator)
+    return dataclasses.replace(refined.model(), simulator=simulator)
 
 
 def _with_past(model: Model, rows: Rows) -> Model:

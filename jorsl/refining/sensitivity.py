@@ -7,15 +7,18 @@ Earlier predictions are among the regressors x, so the sensitivity S[t] = dŷ[t]
 Rows go in blocks of one size, so that one compiled program serves every record and every horizon.
 """
 
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jorsl import xla
+from jorsl.records.columns import Rows
+from jorsl.records.gaps import first_values, held
 from jorsl.records.lags import Regressors
 from jorsl.refining.regression import Regression
 
@@ -25,10 +28,14 @@ LEASH = 100.0
 """Predictions are clipped to this times the outputs' size, so that a run that diverges still has a cost."""
 WRITTEN_OUT = 32
 """A product of matrices with up to this many terms is quicker written out, since it then fits in one kernel."""
+ROOM, LAG_ROOM = 24, 10
+"""The regressors and the outputs' lags are padded to multiples of these, so that other lags share a program."""
 
 Vector = Float[np.ndarray, " weights"]
 Errors = Float[np.ndarray, "rows outputs"]
-Predictor = Callable[[Float[Array, " weights"], Float[Array, " regressors"]], Float[Array, " outputs"]]
+Jacobian = Float[np.ndarray, "rows*outputs weights"]
+Regressed = Float[np.ndarray, "rows regressors"]
+Predictor = Callable[[PyTree, Float[Array, " regressors"]], Float[Array, " outputs"]]
 
 
 def memory_of(regressors: Regressors) -> int:
@@ -37,94 +44,170 @@ def memory_of(regressors: Regressors) -> int:
     return int(lags.max(initial=1)) * regressors.outputs
 
 
-def _on_this_thread(jitted: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*args: Any) -> Any:
-        with jax.default_device(xla.calling_thread_device()):
-            return jitted(*args)
+def padded(x: Float[np.ndarray, "*some regressors"]) -> Float[np.ndarray, "*some room"]:
+    return np.concatenate([x, np.zeros((*x.shape[:-1], -x.shape[-1] % ROOM), x.dtype)], axis=-1)
 
-    return call
+
+class Ran(NamedTuple):
+    errors: Errors
+    """y − ŷ, and 0 where y is missing."""
+    jacobian: Callable[[type], Jacobian]
+    """Gives dŷ/dθ in that dtype, and 0 where y is missing."""
+
+
+class _Block(NamedTuple):
+    """Padded to one size."""
+
+    met: Float[Array, "rows room"]
+    """The regressors, with the run's own outputs among them."""
+    age: Int[np.ndarray, " rows"]
+    y_hat: Errors
+
+
+class _Feedback(NamedTuple):
+    lag: Int[np.ndarray, " room"]
+    """0 for a regressor that is no output."""
+    back: Int[np.ndarray, " room"]
+    """How far each is from the end of the latest predictions."""
 
 
 class FreeRun:
-    """`predictor` with its outputs fed back. Use it under `float64`."""
+    """`predictor(weights, x)` with its outputs fed back. Use it under `float64`.
+
+    A subclass that knows the predictor's form can give its `_params` and `_slopes` without a program for each shape.
+    """
 
     def __init__(self, predictor: Predictor, regressors: Regressors) -> None:
-        self._predictor, self._outputs, self._rows = (
-            predictor,
-            regressors.outputs,
-            max(BLOCK // regressors.outputs, 1),
-        )
-        output, lag = np.array(regressors.channel) - regressors.inputs, np.array(regressors.lag)
-        # The regressors end with the lagged outputs, which `_places` finds among the latest predictions.
-        self._first, self._lag = int(np.sum(output < 0)), lag[output >= 0]
-        self._memory = memory_of(regressors)
-        self._places = self._memory - self._lag * regressors.outputs + output[output >= 0]
-        self._run = _on_this_thread(xla.jit(self._run_block, xla.WIDE_LOOP))
-        self._differentiate = _on_this_thread(xla.jit(self._differentiate_block, xla.WIDE_LOOP))
+        self.regressors, self._predictor = regressors, predictor
+        self._rows, self._memory = max(BLOCK // regressors.outputs, 1), memory_of(regressors)
+        output = np.array(regressors.channel) - regressors.inputs
+        lag = np.array(regressors.lag) * (output >= 0)
+        self._fed = np.flatnonzero(lag)
+        self._feedback = _Feedback(padded(lag), padded(np.where(lag, lag * regressors.outputs - output, 0)))
 
     def errors(self, weights: Vector, regression: Regression) -> Errors:
-        """y − ŷ, and 0 where y is missing."""
-        y_hat = np.concatenate([y_hat for _, _, y_hat in self._blocks(weights, regression)])
-        return np.where(np.isfinite(regression.y), regression.y - y_hat[: len(regression.y)], 0)
+        return self.over(weights, regression).errors
 
-    def jacobian(self, weights: Vector, regression: Regression) -> Float[np.ndarray, "rows*outputs weights"]:
-        """dŷ/dθ, and 0 where y is missing."""
-        jacobian, past = np.empty((regression.y.size, len(weights))), np.zeros((self._memory, len(weights)))
-        size = self._rows * self._outputs
-        for number, (x, age, _) in enumerate(self._blocks(weights, regression)):
-            slopes = np.asarray(self._differentiate(weights, past, x, age))
-            past, part = slopes[size:], jacobian[number * size : (number + 1) * size]
-            part[:] = slopes[self._memory :][: len(part)]
-        jacobian[np.isnan(regression.y).ravel()] = 0
+    def over(self, weights: Vector, regression: Regression) -> Ran:
+        blocks = list(self._blocks(weights, regression.x.__getitem__, regression.age, regression.y))
+        y_hat = np.concatenate([block.y_hat for block in blocks])[: len(regression.y)]
+        errors = np.where(np.isfinite(regression.y), regression.y - y_hat, 0)
+        return Ran(errors, functools.partial(self._jacobian, weights, blocks, np.isnan(regression.y).ravel()))
+
+    def simulate(self, weights: Vector, rows: Rows, given: int) -> Errors:
+        """ŷ on the scaled `rows` that follow the first `given`. Before them all, the plant was at rest."""
+        filled, lag = held(rows, first_values(rows)), np.array(self.regressors.lag)
+        t, y = np.arange(given, len(rows)), rows[:, self.regressors.inputs :]
+        x = lambda part: filled[np.maximum(t[part, None] - lag, 0), self.regressors.channel]
+        return np.concatenate([y[:0], *(block.y_hat for block in self._blocks(weights, x, t - given, y))])[
+            : len(t)
+        ]
+
+    def _jacobian(
+        self,
+        weights: Vector,
+        blocks: list[_Block],
+        is_missing: Bool[np.ndarray, " rows*outputs"],
+        dtype: type,
+    ) -> Jacobian:
+        (memory, rows), outputs = (self._memory, self._rows), self.regressors.outputs
+        jacobian: np.ndarray = np.empty((len(is_missing), len(weights)), dtype)
+        slopes: np.ndarray = np.zeros((memory + rows * outputs, len(weights)), dtype)
+        gains: np.ndarray = np.zeros((rows, outputs, memory), dtype)
+        lag, back = (part[self._fed] for part in self._feedback)
+        for first, (met, age, _) in zip(range(0, len(jacobian), rows * outputs), blocks, strict=True):
+            x = np.asarray(met)[:, : self.regressors.size]
+            by_x = self._slopes(weights, x, slopes[memory:].reshape(rows, outputs, -1))
+            gains[..., memory - back] = np.where((lag <= age[:, None])[:, None], by_x[..., self._fed], 0)
+            carried, own = (
+                np.asarray(_compiled(_carried)(slopes, gains)),
+                jacobian[first : first + rows * outputs],
+            )
+            own[:], slopes[:memory] = carried[memory:][: len(own)], carried[-memory:]
+        jacobian[is_missing] = 0
         return jacobian
 
-    def _blocks(self, weights: Vector, regression: Regression) -> Iterator[tuple[Array, np.ndarray, Array]]:
-        """For each block: the regressors that the run met, the rows' ages, and ŷ."""
-        past, leash = np.zeros(self._memory), LEASH * np.nanmax(np.abs(regression.y), initial=1)
-        for first in range(0, len(regression.x), self._rows):
-            x, age = regression.x[first : first + self._rows], regression.age[first : first + self._rows]
-            if spare := self._rows - len(x):
-                x, age = np.pad(x, ((0, spare), (0, 0))), np.pad(age, (0, spare))
-            past, (met, y_hat) = self._run(weights, past, x, age, leash)
-            yield met, age, y_hat
+    def _params(self, weights: Vector) -> PyTree:
+        """What `_run` gives to the predictor."""
+        return weights
 
-    def _run_block(
-        self,
-        weights: Float[Array, " weights"],
+    @functools.cached_property
+    def _run(self) -> Callable[..., Any]:
+        return run_program(lambda weights, x: self._predictor(weights, x[: self.regressors.size]))
+
+    def _slopes(
+        self, weights: Vector, x: Regressed, direct: Float[np.ndarray, "rows outputs weights"]
+    ) -> Float[np.ndarray, "rows outputs regressors"]:
+        """∂ŷ/∂x. It puts ∂ŷ/∂θ into `direct`, which holds 0 where it has never put anything."""
+        direct[:], by_x = self._differentiate(weights, x)
+        return np.asarray(by_x)
+
+    @functools.cached_property
+    def _differentiate(self) -> Callable[..., Any]:
+        return _program(jax.vmap(jax.jacrev(self._predictor, (0, 1)), (None, 0)))
+
+    def _blocks(
+        self, weights: Vector, x: Callable[[slice], Regressed], age: Int[np.ndarray, " rows"], y: Rows
+    ) -> Iterator[_Block]:
+        params, leash = self._params(weights), LEASH * np.fmax.reduce(np.abs(y), None, initial=1)
+        past = np.zeros(self._memory + -self._memory % (LAG_ROOM * self.regressors.outputs))
+        for first in range(0, len(age), self._rows):
+            part, count = slice(first, first + self._rows), min(len(age) - first, self._rows)
+            rows, ages = np.zeros((self._rows, len(self._feedback.lag))), np.zeros(self._rows, int)
+            rows[:count, : self.regressors.size], ages[:count] = x(part), age[part]
+            past, (met, y_hat) = self._run(params, self._feedback, past, rows, ages, leash)
+            yield _Block(met, ages, np.asarray(y_hat))
+
+
+def run_program(predictor: Predictor) -> Callable[..., Any]:
+    """A block of free run, for a predictor that takes padded regressors."""
+
+    def run(
+        params: PyTree,
+        feedback: _Feedback,
         past: Float[Array, " memory"],
-        x: Float[Array, "rows regressors"],
+        x: Float[Array, "rows room"],
         age: Int[Array, " rows"],
         leash: Float[Array, ""],
     ) -> tuple[Array, tuple[Array, Array]]:
         def step(past: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             x, age = row
-            lagged = jnp.where(self._lag <= age, past[self._places], x[self._first :])
-            x = jnp.concatenate([x[: self._first], lagged])
-            y_hat = jnp.clip(jnp.nan_to_num(self._predictor(weights, x), nan=leash), -leash, leash)
-            return jnp.concatenate([past[self._outputs :], y_hat]), (x, y_hat)
+            x = jnp.where((feedback.lag > 0) & (feedback.lag <= age), past[-feedback.back], x)
+            y_hat = jnp.clip(jnp.nan_to_num(predictor(params, x), nan=leash), -leash, leash)
+            return jnp.concatenate([past[len(y_hat) :], y_hat]), (x, y_hat)
 
         return xla.as_one_kernel(lambda past: jax.lax.scan(step, past, (x, age)), past)
 
-    def _differentiate_block(
-        self,
-        weights: Float[Array, " weights"],
-        past: Float[Array, "memory weights"],
-        x: Float[Array, "rows regressors"],
-        age: Int[Array, " rows"],
-    ) -> Float[Array, "memory+rows*outputs weights"]:
-        """`past`, and after it the block's sensitivities."""
-        outputs, memory = self._outputs, self._memory
-        direct, by_x = jax.vmap(jax.jacrev(self._predictor, (0, 1)), (None, 0))(weights, x)
-        by_lag = jnp.where((self._lag[None] <= age[:, None])[:, None], by_x[..., self._first :], 0)
-        feedback = jnp.zeros((len(x), outputs, memory)).at[..., self._places].set(by_lag)
+    return _program(run)
 
-        def step(row: Array, slopes: Array) -> Array:
-            window = jax.lax.dynamic_slice_in_dim(slopes, row * outputs, memory + outputs)
-            if outputs > 1 and memory <= WRITTEN_OUT:
-                slope = sum((feedback[row, :, k, None] * window[k] for k in range(memory)), window[memory:])
-            else:
-                slope = window[memory:] + feedback[row] @ window[:memory]
-            return jax.lax.dynamic_update_slice_in_dim(slopes, slope, memory + row * outputs, 0)
 
-        slopes = jnp.concatenate([past, direct.reshape(-1, len(weights))])
-        return xla.as_one_kernel(lambda slopes: jax.lax.fori_loop(0, len(x), step, slopes), slopes)
+def _carried(
+    slopes: Float[Array, "memory+rows*outputs weights"], gains: Float[Array, "rows outputs memory"]
+) -> Float[Array, "memory+rows*outputs weights"]:
+    """From the latest sensitivities and a block's ∂ŷ/∂θ, to its dŷ/dθ."""
+    rows, outputs, memory = gains.shape
+
+    def step(row: Array, slopes: Array) -> Array:
+        window = jax.lax.dynamic_slice_in_dim(slopes, row * outputs, memory + outputs)
+        if memory <= WRITTEN_OUT:
+            slope = xla.stored(
+                sum((gains[row, :, k, None] * window[k] for k in range(memory)), window[memory:])
+            )
+        else:
+            slope = window[memory:] + gains[row] @ window[:memory]
+        return jax.lax.dynamic_update_slice_in_dim(slopes, slope, memory + row * outputs, 0)
+
+    return xla.as_one_kernel(lambda slopes: jax.lax.fori_loop(0, rows, step, slopes), slopes)
+
+
+def _program(function: Callable[..., Any]) -> Callable[..., Any]:
+    jitted = xla.jit(function, xla.WIDE_LOOP)
+
+    def on_this_thread(*args: Any) -> Any:
+        with jax.default_device(xla.calling_thread_device()):
+            return jitted(*args)
+
+    return on_this_thread
+
+
+_compiled = functools.cache(_program)

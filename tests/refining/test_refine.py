@@ -5,20 +5,23 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 from scipy.signal import lfilter
 
 import jorsl
 from jorsl import Lags
 from jorsl.model.engine import engine_for
-from jorsl.model.recipes import Recipe, build
+from jorsl.model.recipes import Member, Recipe, build
 from jorsl.model.simulator import Simulator
 from jorsl.records.lags import regressors_of
 from jorsl.refining import search
-from jorsl.refining.candidates import lags_to_try
+from jorsl.refining.candidates import candidate, lags_to_try
+from jorsl.refining.held_out import Run, errors_of
 from jorsl.refining.marquardt import Iterate, Prior, descend
 from jorsl.refining.refine import refine
 from jorsl.refining.regression import regression_of
 from jorsl.refining.sensitivity import BLOCK, FreeRun
+from jorsl.refining.whitened import Whitened, Whitening
 
 POLES, ZEROS = [1, -1.5, 0.7], [0, 1, 0.5]
 
@@ -94,7 +97,48 @@ def test_errors_and_sensitivities_are_those_of_a_plain_loop(x64):
         (plain(weights - step) - plain(weights + step)).ravel() / 2e-6 for step in 1e-6 * np.eye(10)
     ]
     np.testing.assert_allclose(run.errors(weights, regression), plain(weights), atol=1e-12)
-    np.testing.assert_allclose(run.jacobian(weights, regression), np.transpose(differences), atol=1e-7)
+    np.testing.assert_allclose(
+        run.over(weights, regression).jacobian(np.float64), np.transpose(differences), atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("widths", [(), (3, 2)])
+def test_a_presets_networks_run_and_differentiate_as_their_plain_predictor_does(x64, widths):
+    regressors, rng = regressors_of(Lags((2, 1), 2, 0), 1, 2), np.random.default_rng(0)
+    regression = regression_of([rng.normal(size=(BLOCK // 2 + 30, 3))], regressors).draw(rng, 600, 50)
+    whitening, member = (
+        Whitening.of(regression),
+        Member(**dict(zip(("hidden", "second"), widths, strict=False))),
+    )
+    network = jorsl.mlp(widths, output="linear", bypass=bool(widths))
+    flat, unravel = ravel_pytree(network.init(jax.random.key(0), jnp.zeros(5), jnp.zeros(1)))
+
+    def predict(weights, x):
+        z = whitening.matrix @ (x - whitening.centre)
+        return whitening.unit * jnp.hstack([network.apply(unravel(own), z) for own in weights.reshape(2, -1)])
+
+    weights, whitened = 0.5 * rng.normal(size=2 * flat.size), Whitened(member, whitening, regressors)
+    found, expected = (run.over(weights, regression) for run in (whitened, FreeRun(predict, regressors)))
+    np.testing.assert_allclose(found.errors, expected.errors, atol=1e-12)
+    np.testing.assert_allclose(found.jacobian(np.float64), expected.jacobian(np.float64), atol=1e-12)
+    np.testing.assert_allclose(found.jacobian(np.float32), expected.jacobian(np.float64), atol=1e-6)
+
+
+@pytest.mark.parametrize("given", [1, 50])
+def test_a_trial_simulates_as_the_model_that_it_becomes(x64, given):
+    rows = np.column_stack(nonlinear_plant(0, rows=1200)[:2])
+    rows[700:720, 0] = np.nan
+    model, _ = jorsl.identify(rows[:100, 0], rows[:100, 1], lags=1, learner="gauss-newton")
+    trial = candidate(model, Lags(2, 3), [rows[:300]], brief=True)
+    found = trial.fit(search.Search(trial.regression, np.random.default_rng(0), lambda _: None))
+    runs = [Run(rows, given)]
+    np.testing.assert_allclose(errors_of(model, runs, found), errors_of(found.model(), runs), atol=1e-9)
+
+
+def test_lags_that_are_nearly_the_models_own_are_not_tried(linear):
+    chosen = lambda lags: dataclasses.replace(linear[0], lags=lags, shortest_delay=1)
+    assert lags_to_try(chosen(Lags(3, 3)), 1000) == [Lags(3, 3), Lags(8, 8)]
+    assert lags_to_try(chosen(Lags(3, 3, 2)), 1000) == [Lags(3, 3, 2), Lags(3, 4), Lags(8, 8)]
 
 
 def test_descent_recovers_an_output_error_plant_exactly(x64):
