@@ -16,9 +16,9 @@ from jorsl.records.dead_times import independent_rows
 from jorsl.records.lags import Regressors
 from jorsl.simulators.stretches import Stretches
 
-TOLERANCE = 1e-3
-OVERLAP = 1.5
-"""The runs of a descent cover a short record this many times."""
+TOLERANCE = 1e-4
+OVERLAP = 3
+"""The runs of a descent cover a short record this many times. Fewer are quicker, but simulate worse."""
 SLOPE = 0.7
 """The standard deviation of a hidden unit's first input."""
 PRECISIONS = (1e-6, 1.0, 0.1)
@@ -100,7 +100,7 @@ class Narx:
     def _drawn_runs(self, horizon: int, rng: np.random.Generator) -> Int[np.ndarray, "horizon runs"]:
         """The rows of runs that are spread evenly. On a short record they overlap."""
         starts = np.flatnonzero(self._may_start[: len(self.x) - horizon + 1])
-        if (count := min(self._most_rows, int(OVERLAP * len(self.x))) // horizon) < len(starts):
+        if (count := min(self._most_rows, OVERLAP * len(self.x)) // horizon) < len(starts):
             starts = starts[((np.arange(count) + rng.uniform(size=count)) * len(starts) / count).astype(int)]
         return starts + np.arange(horizon)[:, None]
 
@@ -195,10 +195,9 @@ class _Trial:
 
     def normal_equations(self) -> tuple[Float[np.ndarray, "weights weights"], Vector]:
         runs, horizon = self._runs, len(self.errors)
-        # The slopes only propose a step, and half their digits take half the time. ARX, with no prior, needs all.
-        slopes = self._sensitivities(np.float32 if self.weights.hidden.size else np.float64)
-        slopes[:, -horizon:] *= (runs.seen * runs.scale).astype(slopes.dtype).swapaxes(0, 1)[..., None]
-        errors = np.zeros(slopes.shape[:-1], slopes.dtype)
+        slopes = self._sensitivities()
+        slopes[:, -horizon:] *= (runs.seen * runs.scale).swapaxes(0, 1)[..., None]
+        errors = np.zeros(slopes.shape[:-1])
         errors[:, -horizon:] = self.errors.swapaxes(0, 1)
         jacobian, penalty = slopes.reshape(-1, len(self.theta)), self._misfit * runs.penalty
         per_cost = self.cost / self._misfit / self.errors.size
@@ -208,14 +207,14 @@ class _Trial:
         )
         return per_cost * curvature, per_cost * slope
 
-    def _sensitivities(self, dtype: type) -> Float[np.ndarray, "runs rows outputs weights"]:
+    def _sensitivities(self) -> Float[np.ndarray, "runs rows outputs weights"]:
         """dŷ/dθ, after as many rows of zeros as are fed back."""
         narx, w, units = self._runs.narx, self.weights, self._units.mT
         (horizon, count, outputs), memory = self.errors.shape, narx.memory
         fed = self._y_hat[memory + np.arange(horizon)[:, None] - narx.lag, narx.output].mT
-        z: np.ndarray = (self._runs.x @ narx.whitening.T + fed @ narx.whitening.T[narx.fed]).astype(dtype)
-        by_unit = (w.output * (1 - units[:, :, None, :] ** 2)).astype(dtype)
-        slopes = np.zeros((count, memory + horizon if horizon > 1 else 1, outputs, len(self.theta)), dtype)
+        z = self._runs.x @ narx.whitening.T + fed @ narx.whitening.T[narx.fed]
+        by_unit = w.output * (1 - units[:, :, None, :] ** 2)
+        slopes = np.zeros((count, memory + horizon if horizon > 1 else 1, outputs, len(self.theta)))
         direct = slopes[:, -horizon:].swapaxes(0, 1)
         size, hidden, last = z.shape[-1], w.linear.size, w.linear.size + w.hidden.size
         np.einsum("trou,trz->trouz", by_unit, z, out=direct[..., hidden:last].reshape(*by_unit.shape, size))
@@ -223,7 +222,7 @@ class _Trial:
             direct[:, :, k, k * size : (k + 1) * size] = unit * z
             direct[:, :, k, last + k * len(w.hidden) : last + (k + 1) * len(w.hidden)] = unit * units
         if horizon > 1:
-            feedback = np.zeros((horizon, count, outputs, memory * outputs), dtype)
+            feedback = np.zeros((horizon, count, outputs, memory * outputs))
             feedback[..., narx.places] = w.linear[:, narx.fed] + by_unit @ w.hidden[:, narx.fed]
             for new, gains, past in zip(
                 direct, feedback, _latest(slopes, memory).swapaxes(0, 1), strict=False

@@ -15,7 +15,7 @@ from jorsl.records.dead_times import independent_rows, orthonormal
 from jorsl.records.filtering import through_poles
 from jorsl.simulators.stretches import Stretches
 
-STEPS, TOLERANCE = 15, 1e-3
+STEPS, TOLERANCE = 15, 1e-4
 SLOWEST = 8.0
 """The largest θ: a pole at 1 − 2e-7, which no record can tell from an integrator."""
 RIDGE = 1e-11

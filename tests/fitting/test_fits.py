@@ -49,9 +49,8 @@ def test_a_networks_sensitivities_are_its_finite_differences(horizon):
     expected = np.stack(
         [(errors(runs.start - step) - errors(runs.start + step)) / 2e-6 for step in steps], axis=-1
     )
-    found = lambda dtype: narx._Trial(runs, runs.start)._sensitivities(dtype)[:, -horizon:].swapaxes(0, 1)
-    np.testing.assert_allclose(found(np.float64), expected, atol=1e-7)
-    np.testing.assert_allclose(found(np.float32), expected, atol=1e-5)
+    found = narx._Trial(runs, runs.start)._sensitivities()[:, -horizon:].swapaxes(0, 1)
+    np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("delays", [(1, 1), (200, 1), (37, 120)])
