@@ -61,13 +61,7 @@ def lags_to_try(model: Model, rows: int) -> list[Lags]:
     others = [Lags(na, nb if model.inputs else 0, nk(nb)) for na, nb in ORDERS]
     size = lambda lags: regressors_of(lags, len(model.inputs), len(model.outputs)).size
     most = min(MOST_REGRESSORS, rows // ROWS_A_REGRESSOR)
-    return [model.lags, *(lags for lags in others if size(lags) <= most and not _are_alike(lags, model.lags))]
-
-
-def _are_alike(one: Lags, other: Lags) -> bool:
-    """Trials could tell them apart only by chance."""
-    apart = lambda order: np.abs(np.subtract(getattr(one, order), getattr(other, order))).max(initial=0)
-    return apart("na") <= 1 and apart("nb") <= 1 and apart("nk") == 0
+    return list(dict.fromkeys([model.lags, *(lags for lags in others if size(lags) <= most)]))
 
 
 def candidate(model: Model, lags: Lags, experiments: list[Rows], brief: bool) -> Candidate | None:

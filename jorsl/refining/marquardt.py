@@ -14,9 +14,6 @@ TRIES = 10
 """How often the damping is raised before a step is given up."""
 CORRECTIONS = 3
 """How often a step is bent to follow a curved valley. Each costs a free run, but no new Jacobian."""
-SETTLED = 3e-4
-RESOLVED = 1e-5
-"""float32, at half the time, serves until the damping and the prior fall below this share of the curvature."""
 
 
 class Prior(NamedTuple):
@@ -28,23 +25,19 @@ class Iterate(NamedTuple):
     weights: Vector
     damping: float = 1.0
     """μ, as a multiple of the cost, so that it carries over from one draw of runs to the next."""
-    dtype: type = np.float32
-    """Of the Jacobian, which only proposes the step."""
 
 
 def descend(run: FreeRun, iterate: Iterate, prior: Prior, regression: Regression) -> Iterator[Iterate]:
     """Steps that lower eᵀe + r (θ − θ₀)ᵀ Λ (θ − θ₀), with r the `noise_level` of the latest errors e.
 
-    They end when none can be found, or the errors have settled.
+    They end when none can be found.
     """
     ran = run.over(iterate.weights, regression)
     while found := _step(
         run, iterate, ran, prior.centre, noise_level(ran.errors) * prior.precision, regression
     ):
-        before, (iterate, ran) = np.sum(ran.errors**2), found
+        iterate, ran = found
         yield iterate
-        if abs(np.sum(ran.errors**2) - before) < SETTLED * before:
-            return
 
 
 def noise_level(errors: Errors) -> float:
@@ -63,21 +56,18 @@ def _step(
     run: FreeRun, iterate: Iterate, ran: Ran, centre: Vector, penalty: Vector, regression: Regression
 ) -> tuple[Iterate, Ran] | None:
     stop_if_abandoned()
-    weights, damping, dtype = iterate
+    weights, damping = iterate
+    jacobian = ran.jacobian()
+    curvature = jacobian.T @ jacobian
 
     def cost(step: Vector, ran: Ran) -> float:
         return np.sum(ran.errors**2) + np.sum(penalty * (weights + step - centre) ** 2)
 
     def slope(step: Vector, ran: Ran) -> Vector:
-        return ran.errors.ravel().astype(dtype) @ jacobian - penalty * (weights + step - centre)
+        return ran.errors.ravel() @ jacobian - penalty * (weights + step - centre)
 
     zero = np.zeros_like(weights)
-    before, jacobian = cost(zero, ran), ran.jacobian(dtype)
-    curvature = jacobian.T @ jacobian
-    if dtype is np.float32 and not damping * before + penalty.min() > RESOLVED * curvature.max():
-        dtype, jacobian = np.float64, ran.jacobian(np.float64)
-        curvature = jacobian.T @ jacobian
-    downhill = slope(zero, ran)
+    before, downhill = cost(zero, ran), slope(zero, ran)
     if not (np.isfinite(curvature).all() and downhill.any()):
         return None
     for attempt in range(TRIES):
@@ -103,6 +93,6 @@ def _step(
         if gain > 0:
             # Nielsen's rule: trust the quadratic model further, the better it foretold the gain.
             ratio = gain / max(foretold, gain)
-            return Iterate(weights + step, damping * max(1 / 3, 1 - (2 * ratio - 1) ** 3), dtype), tried
+            return Iterate(weights + step, damping * max(1 / 3, 1 - (2 * ratio - 1) ** 3)), tried
         damping *= 2 * (attempt + 1)
     return None

@@ -85,7 +85,7 @@ def _posterior(
     information = np.array([np.diag(precision) for precision in fitted.precision.reshape(own.shape)])
     for regression in (runs, one_step):
         errors, slopes = run.over(weights, regression)
-        jacobian = np.clip(np.nan_to_num(slopes(np.float64)), -1e8, 1e8)
+        jacobian = np.clip(np.nan_to_num(slopes()), -1e8, 1e8)
         for total, part in zip(information, np.split(jacobian, outputs, axis=1), strict=True):
             total += part.T @ part * rows / len(regression.x) / (noise_level(errors) + TINY)
     values, vectors = np.linalg.eigh(information)

@@ -18,7 +18,7 @@ MAX_ENTRIES = 40_000_000
 """Of the Jacobian, which is the largest array: 320 MB."""
 MAX_ROWS = 48 * BLOCK
 """In one step."""
-MAX_STARTS, BRIEF_STARTS = 8, 4
+MAX_STARTS, BRIEF_STARTS = 16, 4
 WORK = (3e11, 2e8, 4e12)
 """Operations for all starts together: the least, the number for each row of the record, and the most."""
 STEPS_A_DRAW = 5

@@ -51,8 +51,8 @@ def padded(x: Float[np.ndarray, "*some regressors"]) -> Float[np.ndarray, "*some
 class Ran(NamedTuple):
     errors: Errors
     """y − ŷ, and 0 where y is missing."""
-    jacobian: Callable[[type], Jacobian]
-    """Gives dŷ/dθ in that dtype, and 0 where y is missing."""
+    jacobian: Callable[[], Jacobian]
+    """Gives dŷ/dθ, and 0 where y is missing."""
 
 
 class _Block(NamedTuple):
@@ -99,30 +99,23 @@ class FreeRun:
         filled, lag = held(rows, first_values(rows)), np.array(self.regressors.lag)
         t, y = np.arange(given, len(rows)), rows[:, self.regressors.inputs :]
         x = lambda part: filled[np.maximum(t[part, None] - lag, 0), self.regressors.channel]
-        return np.concatenate([y[:0], *(block.y_hat for block in self._blocks(weights, x, t - given, y))])[
-            : len(t)
-        ]
+        blocks = self._blocks(weights, x, t - given, y)
+        return np.concatenate([y[:0], *(block.y_hat for block in blocks)])[: len(t)]
 
     def _jacobian(
-        self,
-        weights: Vector,
-        blocks: list[_Block],
-        is_missing: Bool[np.ndarray, " rows*outputs"],
-        dtype: type,
+        self, weights: Vector, blocks: list[_Block], is_missing: Bool[np.ndarray, " rows*outputs"]
     ) -> Jacobian:
         (memory, rows), outputs = (self._memory, self._rows), self.regressors.outputs
-        jacobian: np.ndarray = np.empty((len(is_missing), len(weights)), dtype)
-        slopes: np.ndarray = np.zeros((memory + rows * outputs, len(weights)), dtype)
-        gains: np.ndarray = np.zeros((rows, outputs, memory), dtype)
+        jacobian = np.empty((len(is_missing), len(weights)))
+        slopes = np.zeros((memory + rows * outputs, len(weights)))
+        gains = np.zeros((rows, outputs, memory))
         lag, back = (part[self._fed] for part in self._feedback)
         for first, (met, age, _) in zip(range(0, len(jacobian), rows * outputs), blocks, strict=True):
             x = np.asarray(met)[:, : self.regressors.size]
             by_x = self._slopes(weights, x, slopes[memory:].reshape(rows, outputs, -1))
             gains[..., memory - back] = np.where((lag <= age[:, None])[:, None], by_x[..., self._fed], 0)
-            carried, own = (
-                np.asarray(_compiled(_carried)(slopes, gains)),
-                jacobian[first : first + rows * outputs],
-            )
+            carried = np.asarray(_compiled(_carried)(slopes, gains))
+            own = jacobian[first : first + rows * outputs]
             own[:], slopes[:memory] = carried[memory:][: len(own)], carried[-memory:]
         jacobian[is_missing] = 0
         return jacobian

@@ -72,9 +72,8 @@ class Whitened(FreeRun):
         return jax.tree.unflatten(structure, map(part, likes, ends))
 
     def _params(self, weights: Vector) -> Any:
-        own: Any = self.unwhitened(
-            weights.reshape(*np.atleast_2d(weights).shape[:1], self.regressors.outputs, -1)
-        )
+        members = len(np.atleast_2d(weights))
+        own: Any = self.unwhitened(weights.reshape(members, self.regressors.outputs, -1))
         (first, *rest), bypass = own
         return Weights((first._replace(weight=padded(first.weight)), *rest), jax.tree.map(padded, bypass))
 
@@ -86,18 +85,13 @@ class Whitened(FreeRun):
         self, weights: Vector, x: Regressed, direct: Float[np.ndarray, "rows outputs weights"]
     ) -> Float[np.ndarray, "rows outputs regressors"]:
         """By back-propagation."""
-        outputs, dtype = self.regressors.outputs, direct.dtype
-        z, by_z = self.whitening.whitened(x).astype(dtype), []
-        for k, (own, unit) in enumerate(
-            zip(np.split(weights, outputs), self.whitening.unit.astype(dtype), strict=True)
-        ):
-            (layers, bypass), signals = self._split(own.astype(dtype)), [z]
+        z, by_z = self.whitening.whitened(x), []
+        for k, own in enumerate(np.split(weights, self.regressors.outputs)):
+            (layers, bypass), unit, signals = self._split(own), self.whitening.unit[k], [z]
             for layer in layers[:-1]:
                 signals.append(np.tanh(signals[-1] @ layer.weight.T + layer.bias))
-            slopes, delta = (
-                self._split(direct[:, k, k * len(own) : (k + 1) * len(own)]),
-                np.full((len(z), 1), unit),
-            )
+            slopes = self._split(direct[:, k, k * len(own) : (k + 1) * len(own)])
+            delta = np.full((len(z), 1), unit)
             for layer, slope, signal in [*zip(layers, slopes.layers, signals, strict=True)][::-1]:
                 np.einsum("ru,rs->rus", delta, signal, out=slope.weight)
                 slope.bias[:] = delta

@@ -97,9 +97,7 @@ def test_errors_and_sensitivities_are_those_of_a_plain_loop(x64):
         (plain(weights - step) - plain(weights + step)).ravel() / 2e-6 for step in 1e-6 * np.eye(10)
     ]
     np.testing.assert_allclose(run.errors(weights, regression), plain(weights), atol=1e-12)
-    np.testing.assert_allclose(
-        run.over(weights, regression).jacobian(np.float64), np.transpose(differences), atol=1e-7
-    )
+    np.testing.assert_allclose(run.over(weights, regression).jacobian(), np.transpose(differences), atol=1e-7)
 
 
 @pytest.mark.parametrize("widths", [(), (3, 2)])
@@ -120,8 +118,7 @@ def test_a_presets_networks_run_and_differentiate_as_their_plain_predictor_does(
     weights, whitened = 0.5 * rng.normal(size=2 * flat.size), Whitened(member, whitening, regressors)
     found, expected = (run.over(weights, regression) for run in (whitened, FreeRun(predict, regressors)))
     np.testing.assert_allclose(found.errors, expected.errors, atol=1e-12)
-    np.testing.assert_allclose(found.jacobian(np.float64), expected.jacobian(np.float64), atol=1e-12)
-    np.testing.assert_allclose(found.jacobian(np.float32), expected.jacobian(np.float64), atol=1e-6)
+    np.testing.assert_allclose(found.jacobian(), expected.jacobian(), atol=1e-12)
 
 
 @pytest.mark.parametrize("given", [1, 50])
@@ -133,12 +130,6 @@ def test_a_trial_simulates_as_the_model_that_it_becomes(x64, given):
     found = trial.fit(search.Search(trial.regression, np.random.default_rng(0), lambda _: None))
     runs = [Run(rows, given)]
     np.testing.assert_allclose(errors_of(model, runs, found), errors_of(found.model(), runs), atol=1e-9)
-
-
-def test_lags_that_are_nearly_the_models_own_are_not_tried(linear):
-    chosen = lambda lags: dataclasses.replace(linear[0], lags=lags, shortest_delay=1)
-    assert lags_to_try(chosen(Lags(3, 3)), 1000) == [Lags(3, 3), Lags(8, 8)]
-    assert lags_to_try(chosen(Lags(3, 3, 2)), 1000) == [Lags(3, 3, 2), Lags(3, 4), Lags(8, 8)]
 
 
 def test_descent_recovers_an_output_error_plant_exactly(x64):
