@@ -99,7 +99,7 @@ def judged_bank(record: Stretches, structure: Structure) -> Judged:
 
 
 def _combined(bank: Bank, u: Rows, y: Rows, before: Rows) -> Float[np.ndarray, "rows 1 outputs"]:
-    return run(bank, u, y, before).combined[:, None]
+    return run(bank, u, y, before)[:, None]
 
 
 def _delays(record: Stretches, structure: Structure) -> Delays:

@@ -1,6 +1,7 @@
 """Weighing the members by their errors on rows that they were not fitted to."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Float, Int
 from jorsl.records.dead_times import independent_rows
 from jorsl.simulators.backtest import Fold, free, periodic, withheld_errors
 from jorsl.simulators.bank import Bank
-from jorsl.simulators.running import run
+from jorsl.simulators.running import run_members
 from jorsl.simulators.stretches import Stretches
 
 PERIOD, PHASES = 48, 3
@@ -77,7 +78,5 @@ def mean_squares(errors: Errors) -> Float[np.ndarray, "members outputs"]:
 def _errors(
     bank: Bank, record: Stretches, start: int, stop: int, is_given: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[Errors, Int[np.ndarray, " rows"]]:
-    errors, horizons = withheld_errors(
-        record, Fold(lambda *rows: run(bank, *rows).members, start, stop), is_given
-    )
+    errors, horizons = withheld_errors(record, Fold(partial(run_members, bank), start, stop), is_given)
     return errors.reshape(-1, *bank.weights.shape[1:]), horizons

@@ -29,7 +29,7 @@ def run_from_stream(model: Model, future: Rows) -> Rows:
     if len(future) <= 1 or not (bank := model.simulator.bank()):
         return predicted(future)
     u, y, before = _history(model, bank, future)
-    free, near = run(bank, u, y, before).combined[-len(future) :], predicted(future[:FADE])
+    free, near = run(bank, u, y, before)[-len(future) :], predicted(future[:FADE])
     free[:FADE] += predictors_shares(model, bank)[: len(near)] * np.where(
         np.isfinite(near), near - free[:FADE], 0
     )

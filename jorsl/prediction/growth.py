@@ -41,7 +41,7 @@ def _on_stored_rows(model: Model) -> Growth:
     record = as_stretches(*joined((*store.blocks, store.tail)), store.inputs)
 
     def runner(u: Rows, y: Rows, before: Rows) -> Float[np.ndarray, "rows 1 outputs"]:
-        ran = run(bank, u, y, before).combined if bank else run_from_rest(model, np.hstack([u, y]), 0)
+        ran = run(bank, u, y, before) if bank else run_from_rest(model, np.hstack([u, y]), 0)
         return ran[:, None]
 
     folds = [Fold(runner, len(record) - MOST_ROWS, len(record))]

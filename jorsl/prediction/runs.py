@@ -38,7 +38,7 @@ def simulate_rows(model: Model, rows: Rows, given: int) -> Signals:
     inputs, scaled = len(model.inputs), model.scaling.scaled(rows)
     scaled[given:, inputs:] = np.nan
     if bank := model.simulator.bank():
-        free = run(bank, *sides(scaled, inputs)).combined
+        free = run(bank, *sides(scaled, inputs))
     else:
         free = run_from_rest(model, scaled, given)
     simulated, start = model.scaling.unscaled(free), rows[:given, inputs:]

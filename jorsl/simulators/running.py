@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jorsl import xla
 from jorsl.records.columns import Rows
@@ -30,32 +30,39 @@ from jorsl.simulators.bank import (
 from jorsl.simulators.filters import Covariance
 from jorsl.simulators.narx import MEMORY
 
-BLOCK = 512
+BLOCK, RUN_BLOCK = 512, 1024
+"""Rows in a call. Those of a plain run are cheap, so it takes more."""
 FAR_OFF = 2.0
 """A start is too short if what came before it could move the run's first row by this many spreads."""
 
 Estimate = tuple[RunState, Covariance]
 
 
-class Run(NamedTuple):
-    combined: Float[np.ndarray, "rows outputs"]
-    members: Float[np.ndarray, "rows members outputs"]
-
-
-def run(bank: Bank, u: Rows, y: Rows, before: Rows | None = None) -> Run:
+def run(bank: Bank, u: Rows, y: Rows, before: Rows | None = None) -> Rows:
     """Each row, predicted from the outputs before it that are not NaN. `before` are earlier inputs.
 
     Before the first of those, the plant is taken to have been at rest.
     """
-    last = np.flatnonzero(np.isfinite(y).any(axis=1)).max(initial=-1)
-    parts = []
+    return _run(bank, u, y, before, by_member=False)
+
+
+def run_members(
+    bank: Bank, u: Rows, y: Rows, before: Rows | None = None
+) -> Float[np.ndarray, "rows members outputs"]:
+    """What `run` combines."""
+    return _run(bank, u, y, before, by_member=True)
+
+
+def _run(bank: Bank, u: Rows, y: Rows, before: Rows | None, by_member: bool) -> np.ndarray:
+    measured, parts = np.flatnonzero(np.isfinite(y).any(axis=1)).max(initial=-1) + 1, []
     with float64(), jax.default_device(xla.calling_thread_device()):
         own, estimate = _started(bank, u, y, before)
-        for first in range(0, len(u), BLOCK):
-            rows = (_padded(side[first : first + BLOCK], BLOCK) for side in (u, y))
-            estimate, part = _compiled(_run_block)(own, estimate, *rows, np.bool_(first <= last))
-            parts.append(part)
-    return Run(*(np.concatenate(side)[: len(u)] for side in zip(*parts, strict=True)))
+        for first in range(0, len(u), RUN_BLOCK):
+            rows = (_padded(side[first : first + RUN_BLOCK], RUN_BLOCK) for side in (u, y))
+            counts = np.array([min(len(u) - first, RUN_BLOCK), measured - first])
+            estimate, (combined, members) = _compiled(_run_block)(own, estimate, *rows, counts)
+            parts.append(members if by_member else combined)
+    return np.concatenate(parts)[: len(u)]
 
 
 def state_after(bank: Bank, u: Rows, y: Rows, before: Rows) -> RunState:
@@ -143,16 +150,22 @@ def _combined(bank: Runnable, horizons: Array, members: Array) -> Float[Array, "
 
 
 def _run_block(
-    bank: Runnable, estimate: Estimate, u: Array, y: Array, measuring: Array
+    bank: Runnable, estimate: Estimate, u: Array, y: Array, counts: Int[Array, "2"]
 ) -> tuple[Estimate, tuple[Array, Array]]:
-    def one(estimate: Estimate, row: tuple[Forcing, Array]) -> tuple[Estimate, tuple[Array, Array]]:
-        (state, covariance), (forcing, y) = estimate, row
-        state, members = forced(bank, state, forcing)
-        estimate = jax.lax.cond(measuring, partial(measure, bank, y=y), lambda *same: same, state, covariance)
-        return estimate, (state.horizon, members)
+    """The `counts` are of the rows to run, and of those that correct the estimate."""
+
+    def one(row: Array, carry: tuple[Estimate, tuple[Array, Array]]) -> tuple[Estimate, tuple[Array, Array]]:
+        (state, covariance), found = carry
+        state, members = forced(bank, state, jax.tree.map(lambda rows: rows[row], forcings))
+        correct = partial(measure, bank, y=y[row])
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+        estimate = jax.lax.cond(row < counts[1], correct, lambda *same: same, state, covariance)
+        return estimate, jax.tree.map(put, found, (state.horizon, members))
 
     forcings, inputs = _forcings(bank, estimate[0], u)
-    estimate, (horizons, members) = xla.as_one_kernel(partial(jax.lax.scan, one), estimate, (forcings, y))
+    blank = jnp.ones_like(y), jnp.zeros((len(y), *bank.weights.shape[1:]))
+    loop = lambda *carry: jax.lax.fori_loop(0, counts[0], one, carry)
+    estimate, (horizons, members) = xla.as_one_kernel(loop, estimate, blank)
     return _after(estimate, inputs, 0), (_combined(bank, horizons, members), members)
 
 

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from jorsl.simulators.bank import EDGE, HORIZONS, Bank
 from jorsl.simulators.filters import FADING, Filters
 from jorsl.simulators.narx import MEMORY, Networks
-from jorsl.simulators.running import run, run_ahead
+from jorsl.simulators.running import run, run_ahead, run_members
 
 RNG = np.random.default_rng(0)
 U, Y = RNG.normal(size=(300, 2)), RNG.normal(size=(300, 1))
@@ -53,7 +53,7 @@ def given(count):
 
 def test_a_filter_that_is_never_corrected_is_its_transfer_function():
     expected = [lfilter([1], np.r_[1, -BANK.filters.feedback[k, 0]], forcing(k)) for k in (0, 1)]
-    np.testing.assert_allclose(run(BANK, U, given(0)).members[:, :2, 0].T, expected, atol=1e-10)
+    np.testing.assert_allclose(run_members(BANK, U, given(0))[:, :2, 0].T, expected, atol=1e-10)
 
 
 def test_a_filter_is_corrected_as_kalmans_with_fading_memory():
@@ -66,7 +66,7 @@ def test_a_filter_is_corrected_as_kalmans_with_fading_memory():
         if np.isfinite(y):
             gain = P @ C / (C @ P @ C + 0.3)
             x, P = x + gain * (y - C @ x), P - np.outer(gain, C @ P)
-    np.testing.assert_allclose(run(BANK, U, given(40)).members[:, 0, 0], expected, atol=1e-9)
+    np.testing.assert_allclose(run_members(BANK, U, given(40))[:, 0, 0], expected, atol=1e-9)
 
 
 def test_a_network_is_fed_the_measured_outputs_and_then_its_own():
@@ -75,7 +75,7 @@ def test_a_network_is_fed_the_measured_outputs_and_then_its_own():
         x = np.array([1, past[-1], past[-3], U[t, 1], U[max(t - 2, 0), 0]])
         expected.append(np.clip(own.linear[0, 0] @ x + own.output[0, 0] @ np.tanh(own.hidden[0] @ x), -3, 3))
         past.append(y if np.isfinite(y) else expected[-1])
-    np.testing.assert_allclose(run(BANK, U, given(40)).members[:, 2, 0], expected, atol=1e-10)
+    np.testing.assert_allclose(run_members(BANK, U, given(40))[:, 2, 0], expected, atol=1e-10)
 
 
 def test_the_run_is_the_mean_of_the_middle_of_the_weighted_members():
@@ -93,6 +93,4 @@ def test_the_run_is_the_mean_of_the_middle_of_the_weighted_members():
 def test_a_prediction_ahead_is_the_end_of_a_run_of_that_length():
     ahead, rows = run_ahead(BANK, U, Y, 5), [10, 255, 260, 299]
     assert np.isnan(ahead[:4]).all()
-    np.testing.assert_allclose(
-        ahead[rows], [run(BANK, U, given(t - 4)).combined[t] for t in rows], atol=1e-10
-    )
+    np.testing.assert_allclose(ahead[rows], [run(BANK, U, given(t - 4))[t] for t in rows], atol=1e-10)
