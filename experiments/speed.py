@@ -1,6 +1,6 @@
 """Times jorsl beside plain JAX, NumPy, hand-written C, Dynamax and padasip, and prints Markdown tables.
 
-    python experiments/speed.py [sweep] [one-run] [gauss-newton] [rls] [learners] [update] [scaling]
+    python experiments/speed.py [sweep] [one-run] [gauss-newton] [rls] [learners] [scaling]
 
 It needs Linux, a C compiler and the `benchmark` extra. The jobs in a table take turns, so that a busy machine
 slows them alike. It stops with an error if they do not compute the same errors.
@@ -204,23 +204,6 @@ def learners(runs=512):
     )
 
 
-def update(calls=3000, warm_up=100):
-    u, y = map(np.asarray, jorsl.plants.sha_bajic(jax.random.key(0), 500 + warm_up + calls))
-    rows = []
-    for preset in ("optimal-rate", "auto"):
-        start, _ = jorsl.identify(u[:500], y[:500], lags=3, learner=preset)
-        model, seconds, predictions = start, [], []
-        for t in range(500, len(u)):
-            began = time.perf_counter()
-            model, trace = jorsl.update(model, u[t : t + 1], y[t : t + 1])
-            seconds.append(time.perf_counter() - began)
-            predictions.append(trace.prediction[0])
-        at_once = jorsl.update(start, u[500:], y[500:])[1].prediction
-        np.testing.assert_allclose(predictions, at_once, atol=1e-6, err_msg="row by row against all at once")
-        rows.append([preset, *(f"{1e6 * value:.0f}" for value in np.percentile(seconds[warm_up:], [50, 99]))])
-    table(f"{calls:,} calls of update with one row, lags=3", ["", "median µs", "99th percentile µs"], *rows)
-
-
 def scaling():
     """Each size has a process of its own, so that compilation and memory start from nothing."""
     rows, sizes = [], [(RUNS, STEPS), (RUNS, 10 * STEPS), (10 * RUNS, STEPS), (10_000, 50_000)]
@@ -255,7 +238,7 @@ def simd_lanes():
 def main():
     parts = {
         part.__name__.replace("_", "-"): part
-        for part in (sweep, one_run, gauss_newton, rls, learners, update, scaling)
+        for part in (sweep, one_run, gauss_newton, rls, learners, scaling)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help="the tables to make; all by default")

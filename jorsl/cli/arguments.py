@@ -227,6 +227,7 @@ def _lags(text: str) -> "Lags | None":
         return None
     try:
         orders = [tuple(map(int, part.split("/"))) if "/" in part else int(part) for part in text.split(",")]
+        # Only now, so that malformed lags are refused before NumPy is loaded.
         from jorsl.records.lags import as_lags
 
         return as_lags(orders[0] if len(orders) == 1 else orders)

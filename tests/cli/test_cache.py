@@ -87,6 +87,7 @@ def test_a_relative_cache_home_is_ignored(monkeypatch):
     assert cache.folder().is_absolute()
 
 
+WITHOUT_JAX = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
 COUNTING = """
 import atexit, sys
 from jax._src import compiler
@@ -101,14 +102,13 @@ sys.exit(main())
 
 def test_the_command_compiles_once_and_answers_alike_whatever_becomes_of_its_cache(tmp_path):
     np.savetxt(tmp_path / "log.csv", np.hstack(siso(100)), delimiter=",", header="u1,y1", comments="")
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     words = ["identify", "log.csv", "--lags", "1", "--learner", "gauss-newton", "--out", "run"]
 
     def identify():
         done = subprocess.run(
             [sys.executable, "-c", COUNTING, *words],
             cwd=tmp_path,
-            env=plain | {"XDG_CACHE_HOME": str(tmp_path)},
+            env=WITHOUT_JAX | {"XDG_CACHE_HOME": str(tmp_path)},
             capture_output=True,
             check=True,
         )
@@ -127,10 +127,9 @@ def test_the_command_compiles_once_and_answers_alike_whatever_becomes_of_its_cac
 
 @pytest.mark.parametrize("setting", ["JAX_COMPILATION_CACHE_DIR=own", "JAX_ENABLE_COMPILATION_CACHE=false"])
 def test_the_users_own_setting_for_jax_wins(tmp_path, setting):
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     subprocess.run(
         [sys.executable, "-c", "from jorsl.cli.cache import keep_programs; keep_programs()"],
-        env=plain | dict([setting.split("=")], XDG_CACHE_HOME=str(tmp_path)),
+        env=WITHOUT_JAX | dict([setting.split("=")], XDG_CACHE_HOME=str(tmp_path)),
         check=True,
     )
     assert not (tmp_path / "jorsl").exists()

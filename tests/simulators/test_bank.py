@@ -79,7 +79,7 @@ def test_a_network_is_fed_the_measured_outputs_and_then_its_own():
 
 
 def test_the_run_is_the_mean_of_the_middle_of_the_weighted_members():
-    combined, members = (side[40:, ..., 0] for side in run(BANK, U, given(40)))
+    combined, members = (side(BANK, U, given(40))[40:, ..., 0] for side in (run, run_members))
     middle = np.linspace(0.25, 0.75, 20_001)
     for horizon, (found, each) in enumerate(zip(combined, members, strict=True), 1):
         weights = np.array(
