@@ -21,7 +21,7 @@ from records import print_header, print_row, seconds
 import jorsl
 
 HERE = Path(__file__).resolve().parents[1]
-REFINED = ("hair_dryer", "cascaded_tanks", "winding")
+REFINED = ("hair_dryer", "cascaded_tanks", "winding", "wiener_hammerstein", "steam_generator")
 
 
 def environment(checkout, **more):
@@ -118,7 +118,7 @@ def serve(folder):
         return min(seconds(jorsl.simulate, model, u, y[:50]) for _ in range(3)) / len(u)
 
     def refined(name):
-        u, y = records.load(folder, name)
+        u, y = records.load(folder, name, rows=4000)
         return seconds(jorsl.refine, jorsl.identify(u, y)[0], u, y)
 
     jobs = {job.__name__: job for job in (row, one_row, simulated, refined)}
