@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from records import print_header, print_row
 
-import jorsl
+from jorsl import read
 
 MILLION = 1_000_000
 
@@ -52,7 +52,7 @@ def cost(is_ours, path):
     warnings.simplefilter("ignore")
     Path("/proc/self/clear_refs").write_text("5")
     before, start = kilobytes("VmRSS"), time.process_time()
-    jorsl.read(path) if is_ours else pd.read_csv(path)
+    read(path) if is_ours else pd.read_csv(path)
     return time.process_time() - start, (kilobytes("VmHWM") - before) / 1024
 
 
