@@ -61,7 +61,7 @@ class _Block(NamedTuple):
     met: Float[Array, "rows room"]
     """The regressors, with the run's own outputs among them."""
     age: Int[np.ndarray, " rows"]
-    y_hat: Errors
+    y_hat: Float[np.ndarray, "rows outputs"]
 
 
 class _Feedback(NamedTuple):
@@ -94,7 +94,7 @@ class FreeRun:
         errors = np.where(np.isfinite(regression.y), regression.y - y_hat, 0)
         return Ran(errors, functools.partial(self._jacobian, weights, blocks, np.isnan(regression.y).ravel()))
 
-    def simulate(self, weights: Vector, rows: Rows, given: int) -> Errors:
+    def simulate(self, weights: Vector, rows: Rows, given: int) -> Rows:
         """ŷ on the scaled `rows` that follow the first `given`. Before them all, the plant was at rest."""
         filled, lag = held(rows, first_values(rows)), np.array(self.regressors.lag)
         t, y = np.arange(given, len(rows)), rows[:, self.regressors.inputs :]

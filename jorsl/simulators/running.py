@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jorsl import xla
 from jorsl.records.columns import Rows
-from jorsl.records.gaps import first_values, held, latest_rows
+from jorsl.records.gaps import first_values, held
 from jorsl.records.precision import float64
 from jorsl.simulators.bank import (
     Bank,
@@ -92,7 +92,7 @@ def run_ahead(bank: Bank, u: Rows, y: Rows, horizon: int) -> Rows:
 def sides(rows: Rows, inputs: int) -> tuple[Rows, Rows]:
     """The inputs with their gaps filled, and the outputs."""
     u, y = np.hsplit(rows, [inputs])
-    return np.where(latest_rows(u) < 0, first_values(u), held(u)), y
+    return held(u, first_values(u)), y
 
 
 def depth_of(bank: Bank) -> int:
