@@ -23,8 +23,9 @@ def __getattr__(name: str) -> Any:
     """
     is_public = name.isidentifier() and not name.startswith("_")
     if is_public or name == "__all__":
-        if importlib.util.find_spec(f"jorsl.{name}"):
-            return importlib.import_module(f"jorsl.{name}")
+        path = f"jorsl.{name}"
+        if path != moved.REUSED_PATH and importlib.util.find_spec(path):
+            return importlib.import_module(path)
         api = importlib.import_module("jorsl.api")
         if name in ("__all__", *api.__all__):
             # Once it is among the globals, the name is found without this function.

@@ -11,7 +11,7 @@ from jorsl.analysis.process.report import ProcessModel
 from jorsl.analysis.validation.report import Report
 from jorsl.analysis.validation.validate import validate
 from jorsl.files.models import load, save, to_bytes
-from jorsl.identifier.lags import Lags
+from jorsl.identifiers.lags import Lags
 from jorsl.model.identify import identify, update
 from jorsl.model.model import Model
 from jorsl.model.refining.refine import refine

@@ -10,22 +10,29 @@ classes and functions must keep their names, even the private ones.
 
 import functools
 import importlib
+import importlib.util
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 NEW_PATHS = {
+    "jorsl.identifier.lags": "jorsl.identifiers.lags",
+    "jorsl.identifier.recipes": "jorsl.identifiers.recipes",
+    "jorsl.identifier.screen": "jorsl.identifiers.screen",
+    "jorsl.identifier.stream": "jorsl.identifiers.stream",
     "jorsl.linear": "jorsl.analysis.linear",
     "jorsl.linear.channels": "jorsl.analysis.linear.channels",
     "jorsl.linear.linear": "jorsl.analysis.linear.linear",
-    "jorsl.model.recipes": "jorsl.identifier.recipes",
-    "jorsl.model.screen": "jorsl.identifier.screen",
-    "jorsl.model.stream": "jorsl.identifier.stream",
-    "jorsl.records.lags": "jorsl.identifier.lags",
+    "jorsl.model.recipes": "jorsl.identifiers.recipes",
+    "jorsl.model.screen": "jorsl.identifiers.screen",
+    "jorsl.model.stream": "jorsl.identifiers.stream",
+    "jorsl.records.lags": "jorsl.identifiers.lags",
     "jorsl.validation": "jorsl.analysis.validation",
     "jorsl.validation.report": "jorsl.analysis.validation.report",
 }
 """Where each old module is now. A package that is gone needs a row too, as Python imports it before its modules."""
+REUSED_PATH = "jorsl.identifier"
+"""This old path of a package is now the name of a function, which importing the package must not replace."""
 
 
 class _OldPathImporter:
@@ -51,3 +58,6 @@ class _OldPathImporter:
 def forward_old_paths() -> None:
     """Makes the old paths importable. The finder goes last, so it is asked only for modules that do not exist."""
     sys.meta_path.append(_OldPathImporter())
+    # Python makes a module an attribute of its package as it imports it, but not if it finds it already loaded.
+    empty_package = ModuleSpec(REUSED_PATH, None, is_package=True)
+    sys.modules[REUSED_PATH] = importlib.util.module_from_spec(empty_package)

@@ -35,7 +35,8 @@ assert type(loaded) is getattr(jorsl, sys.argv[1])
 """
 IMPORT_ONLY = """
 import sys, jorsl
-assert {name for name in sys.modules if name.startswith(("jorsl", "jax", "numpy"))} == {"jorsl", "jorsl.moved"}
+loaded = {name for name in sys.modules if name.startswith(("jorsl", "jax", "numpy"))}
+assert loaded == {"jorsl", "jorsl.moved", jorsl.moved.REUSED_PATH}
 """
 
 

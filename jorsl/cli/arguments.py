@@ -11,7 +11,7 @@ import jorsl
 from jorsl.cli.about import COMMANDS, LEARNERS
 
 if TYPE_CHECKING:
-    from jorsl.identifier.lags import Lags
+    from jorsl.identifiers.lags import Lags
 
 
 class _Parser(argparse.ArgumentParser):
@@ -228,7 +228,7 @@ def _lags(text: str) -> "Lags | None":
     try:
         orders = [tuple(map(int, part.split("/"))) if "/" in part else int(part) for part in text.split(",")]
         # Only now, so that malformed lags are refused before NumPy is loaded.
-        from jorsl.identifier.lags import as_lags
+        from jorsl.identifiers.lags import as_lags
 
         return as_lags(orders[0] if len(orders) == 1 else orders)
     except ValueError:

@@ -15,8 +15,8 @@ import numpy as np
 from jorsl.files import stored
 from jorsl.files.archive import by_name, read_array
 from jorsl.files.atomic import replacing
-from jorsl.identifier.lags import Lags, regressors_of
-from jorsl.identifier.recipes import Recipe
+from jorsl.identifiers.lags import Lags, regressors_of
+from jorsl.identifiers.recipes import Recipe
 from jorsl.limits import MAX_CHANNELS, MAX_HEADER_BYTES, MAX_STATE_BYTES, check_limit
 from jorsl.model.engine import engine_for
 from jorsl.model.identify import check_model

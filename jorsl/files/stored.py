@@ -11,7 +11,7 @@ from jorsl.files.archive import by_name, read_array
 from jorsl.fitting.bank.fit import BankFit
 from jorsl.fitting.bank.members import BankSettings, suits_bank
 from jorsl.fitting.growth import HORIZON_BINS
-from jorsl.identifier.lags import Lags, regressors_of
+from jorsl.identifiers.lags import Lags, regressors_of
 from jorsl.limits import MAX_DEPTH
 from jorsl.model.stored import StoredRecord
 from jorsl.records.stored.store import BLOCK_ROWS, Store, StoredBlock

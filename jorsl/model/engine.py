@@ -19,16 +19,16 @@ from jaxtyping import Array, Float
 
 from jorsl import xla
 from jorsl.display.progress import progress_bar
-from jorsl.identifier import stream
-from jorsl.identifier.lags import Regressors
-from jorsl.identifier.recipes import Recipe, build
-from jorsl.identifier.stream import RowResult, StreamState
+from jorsl.identifiers import stream
+from jorsl.identifiers.lags import Regressors
+from jorsl.identifiers.recipes import Recipe, build
+from jorsl.identifiers.stream import RowResult, StreamState
 from jorsl.limits import MAX_STATE_BYTES, check_limit
 from jorsl.model import packing
 from jorsl.model.packing import Packed
 from jorsl.online.learner import Learner
 from jorsl.online.settings import Structure, split
-from jorsl.records.precision import float64, float64_call
+from jorsl.precision import float64, float64_call
 
 _MAX_SMALL_STATE = 150_000
 """In a state of this many numbers or more, arithmetic outweighs dispatch, and XLA's threads beat a single kernel."""

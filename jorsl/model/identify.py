@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jorsl.identifier.lags import Lags
+from jorsl.identifiers.lags import Lags
 from jorsl.model.model import Model
 from jorsl.model.untrained import untrained
 from jorsl.online.learner import Learner

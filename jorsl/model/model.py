@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jorsl.display import tables
-from jorsl.identifier import screen
-from jorsl.identifier.lags import Lags, Regressors
-from jorsl.identifier.recipes import Recipe
-from jorsl.identifier.stream import StreamState
+from jorsl.identifiers import screen
+from jorsl.identifiers.lags import Lags, Regressors
+from jorsl.identifiers.recipes import Recipe
+from jorsl.identifiers.stream import StreamState
 from jorsl.model.engine import Engine
 from jorsl.model.packing import Packed
 from jorsl.model.stored import StoredRecord

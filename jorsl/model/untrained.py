@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 
 from jorsl.fitting.bank.members import BankSettings, highest_order, suits_bank
-from jorsl.identifier import screen
-from jorsl.identifier.lags import Lags, Regressors, as_lags, regressors_of
-from jorsl.identifier.presets import WITH_BANK, preset
+from jorsl.identifiers import screen
+from jorsl.identifiers.lags import Lags, Regressors, as_lags, regressors_of
+from jorsl.identifiers.presets import WITH_BANK, preset
 from jorsl.model.engine import Engine, engine_for
 from jorsl.model.model import Model, least_delays_of
 from jorsl.model.packing import Packed

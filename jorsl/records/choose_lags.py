@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jorsl.identifier.lags import Lags, as_orders
+from jorsl.identifiers.lags import Lags, as_orders
 from jorsl.records.columns import Rows
 from jorsl.records.dead_times import one_step_dead_times
 

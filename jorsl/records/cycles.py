@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jorsl.identifier.lags import Regressors
+from jorsl.identifiers.lags import Regressors
 from jorsl.records.columns import Rows
 from jorsl.records.dead_times import orthonormal
 from jorsl.records.filtering import through_poles
@@ -91,7 +91,7 @@ def missed_periods(experiments: list[Rows], regressors: Regressors, bank_lags: i
     It looks at the longest of the scaled `experiments`. A period is a whole number wherever one fits. If the model's
     bank of simulators reads more lags of an output than the regressors do, `bank_lags` says how many.
 
-    >>> from jorsl.identifier.lags import Lags, regressors_of
+    >>> from jorsl.identifiers.lags import Lags, regressors_of
     >>> noise = np.random.default_rng(0).normal(size=(2, 1000))
     >>> rows = np.column_stack([np.resize(noise[0, :24], 1000) + 0.3 * noise[1], noise[1].cumsum()])
     >>> missed_periods([rows], regressors_of(Lags(3, 0), inputs=0, outputs=2))

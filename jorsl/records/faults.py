@@ -1,13 +1,13 @@
 """Finds a sensor's faults in a whole record, so that they can be left out of the scaling and of batch fits.
 
-`identifier/screen.py` does the like one row at a time. Here each value is compared with its channel's *bulk*, which
+`identifiers/screen.py` does the like one row at a time. Here each value is compared with its channel's *bulk*, which
 is all of the channel's values but the outermost few.
 """
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jorsl.identifier.error_codes import CODE_DISTANCE, CODES
+from jorsl.identifiers.error_codes import CODE_DISTANCE, CODES
 from jorsl.records.columns import Column, Rows
 
 TRIM_ONE_IN = 200

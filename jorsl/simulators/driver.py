@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jorsl import xla
+from jorsl.precision import float64
 from jorsl.records.columns import Rows
 from jorsl.records.gaps import first_values, held
-from jorsl.records.precision import float64
 from jorsl.simulators.interface import InputHistory, Outputs, Simulator
 
 BLOCK_ROWS = 1024

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jorsl.identifier.lags import Regressors
+from jorsl.identifiers.lags import Regressors
 from jorsl.simulators.interface import InputHistory, Outputs, Simulator, State, pytree_dataclass
 
 Predict = Callable[[Float[Array, " regressors"]], Outputs]

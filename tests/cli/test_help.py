@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from jorsl.cli.about import COMMANDS, LEARNERS
-from jorsl.identifier.presets import PRESETS
+from jorsl.identifiers.presets import PRESETS
 
 WATCHED = """
 import atexit, sys

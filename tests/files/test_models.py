@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import jorsl
 from jorsl.files import models
-from jorsl.identifier import presets
+from jorsl.identifiers import presets
 from tests.data import assert_trees_close, siso
 
 U, Y = siso(120)

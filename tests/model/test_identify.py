@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import jorsl
 from jorsl import Lags, Scaling
-from jorsl.identifier.lags import regressors_of
-from jorsl.identifier.presets import GAIN_BUDGET, preset
-from jorsl.identifier.recipes import gain_entries
+from jorsl.identifiers.lags import regressors_of
+from jorsl.identifiers.presets import GAIN_BUDGET, preset
+from jorsl.identifiers.recipes import gain_entries
 from tests.data import assert_trees_close, mimo, run_from_seed, siso
 
 U, Y = siso(300)

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import jorsl
-from jorsl.identifier.lags import Lags, regressors_of
+from jorsl.identifiers.lags import Lags, regressors_of
 from jorsl.records.cycles import missed_periods
 from tests.data import lag, levels, noisy, rms
 

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Complex, Float
 from jorsl.analysis.linear import operating_point
 from jorsl.analysis.linear.linear import Linear
 from jorsl.model.model import Model
-from jorsl.records.precision import float64
+from jorsl.precision import float64
 
 CURVE_LEVELS = 21
 """The points on a steady-state curve, which are 5 % of the input's range apart. Each costs a run to rest."""

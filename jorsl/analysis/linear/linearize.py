@@ -21,8 +21,8 @@ from jorsl.analysis.pairs import Pairs
 from jorsl.model.identify import check_model
 from jorsl.model.model import Model
 from jorsl.model.runs.simulate import warn_if_far
+from jorsl.precision import float64
 from jorsl.records.columns import as_columns
-from jorsl.records.precision import float64
 
 UNSTABLE_NOTE = "the system is unstable, so no run stays at its steady state"
 INTEGRATOR_NOTE = (

@@ -21,7 +21,7 @@ from jorsl.fitting.process.fit import Problem
 from jorsl.fitting.process.intervals.ranges import ranges_of
 from jorsl.fitting.process.intervals.rivals import plausible_paths
 from jorsl.fitting.process.shapes import MAX_POLES
-from jorsl.identifier.lags import Lags
+from jorsl.identifiers.lags import Lags
 from jorsl.limits import check_limit
 from jorsl.model.identify import check_model
 from jorsl.model.model import Model

@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jorsl.analysis.validation.report import Score
-from jorsl.identifier.lags import Regressors
+from jorsl.identifiers.lags import Regressors
 from jorsl.records.columns import Column, Rows
 from jorsl.simulators.predictor import Predictor
 

@@ -17,9 +17,9 @@ from jorsl.analysis.validation.scores import Baseline, score
 from jorsl.model.model import Model
 from jorsl.model.runs.frozen import simulator_of
 from jorsl.model.runs.runs import predict_by, predict_rows, rows_to_start
+from jorsl.precision import float64
 from jorsl.records.columns import Rows
 from jorsl.records.gaps import held, latest_rows
-from jorsl.records.precision import float64
 from jorsl.simulators import driver
 
 OPERATING_POINTS = 5

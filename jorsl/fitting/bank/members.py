@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jorsl.fitting.bank.narx import Narx, NarxWeights
 from jorsl.fitting.bank.output_error import Features, OutputError
 from jorsl.fitting.solver import Vector
-from jorsl.identifier.lags import Lags, Regressors, regressors_of
+from jorsl.identifiers.lags import Lags, Regressors, regressors_of
 from jorsl.records.dead_times import LONGEST_DEAD_TIME
 from jorsl.records.stored.prepared import PreparedRecord
 from jorsl.simulators.bank import HORIZONS, FittedBank

@@ -14,7 +14,7 @@ from jaxtyping import Int
 from jorsl.fitting.bank.narx_runs import NarxTrial, NarxWeights, ShortRuns, lagged_outputs_of
 from jorsl.fitting.solver import SolverSettings, descend
 from jorsl.fitting.whitening import HIDDEN_OFFSET, HIDDEN_SLOPE, Whitening, whitening_of
-from jorsl.identifier.lags import Regressors
+from jorsl.identifiers.lags import Regressors
 from jorsl.records.stored.prepared import PreparedRecord
 
 SOLVER = SolverSettings(

@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jorsl.fitting.solver import NormalEquations, Vector
 from jorsl.fitting.whitening import Whitening
-from jorsl.identifier.lags import Regressors
+from jorsl.identifiers.lags import Regressors
 from jorsl.records.dead_times import independent_rows
 from jorsl.records.stored.prepared import PreparedRecord
 

@@ -17,8 +17,8 @@ from jorsl.fitting.refine.threads import side_by_side
 from jorsl.fitting.refine.whitened import Whitened
 from jorsl.fitting.solver import Vector
 from jorsl.fitting.whitening import HIDDEN_OFFSET, HIDDEN_SLOPE, whitening_of
-from jorsl.identifier.lags import Regressors
-from jorsl.identifier.recipes import Member, weight_count
+from jorsl.identifiers.lags import Regressors
+from jorsl.identifiers.recipes import Member, weight_count
 from jorsl.limits import check_limit
 from jorsl.networks import Layer, Weights
 

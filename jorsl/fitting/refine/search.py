@@ -18,7 +18,7 @@ from jorsl.fitting.refine.regression import Regression
 from jorsl.fitting.refine.sensitivity import BLOCK, FreeRun, memory_of
 from jorsl.fitting.refine.threads import stop_if_abandoned
 from jorsl.fitting.solver import SolverSettings, Vector, take_step
-from jorsl.identifier.lags import Regressors
+from jorsl.identifiers.lags import Regressors
 from jorsl.limits import check_limit
 
 SOLVER = SolverSettings(first_damping=1.0, tries=10, damping_rise=2.0, damping_fall=1 / 3, corrections=3)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jorsl import xla
 from jorsl.fitting.refine.regression import Regression
 from jorsl.fitting.solver import Vector
-from jorsl.identifier.lags import Regressors
+from jorsl.identifiers.lags import Regressors
 
 BLOCK = 1024
 """A block holds this many predictions, of all outputs together. The cost of a call is spread over them."""

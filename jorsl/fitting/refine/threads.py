@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from jorsl.records.precision import float64
+from jorsl.precision import float64
 
 Result = TypeVar("Result")
 

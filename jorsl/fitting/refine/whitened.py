@@ -26,8 +26,8 @@ from jorsl.fitting.refine.sensitivity import (
 )
 from jorsl.fitting.solver import Vector
 from jorsl.fitting.whitening import Whitening
-from jorsl.identifier.lags import Regressors
-from jorsl.identifier.recipes import Member
+from jorsl.identifiers.lags import Regressors
+from jorsl.identifiers.recipes import Member
 from jorsl.networks import Layer, Weights, mlp
 
 Stack = Float[np.ndarray, "*members weights"]

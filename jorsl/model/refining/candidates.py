@@ -14,7 +14,7 @@ from jorsl.fitting.refine import networks
 from jorsl.fitting.refine.regression import Regression, regression_of
 from jorsl.fitting.refine.search import Search, plan_for
 from jorsl.fitting.refine.sensitivity import FreeRun
-from jorsl.identifier.lags import Lags, as_orders, regressors_of
+from jorsl.identifiers.lags import Lags, as_orders, regressors_of
 from jorsl.model.model import Model
 from jorsl.model.refining.online_model import to_online_model
 from jorsl.model.runs.frozen import predictor_of

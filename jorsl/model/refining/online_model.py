@@ -23,8 +23,8 @@ from jorsl.fitting.refine.search import MIDDLE_HORIZON, MIN_DRAWN_ROWS, Search
 from jorsl.fitting.refine.sensitivity import BLOCK
 from jorsl.fitting.refine.whitened import Whitened
 from jorsl.fitting.solver import Vector
-from jorsl.identifier.lags import Lags
-from jorsl.identifier.recipes import Recipe
+from jorsl.identifiers.lags import Lags
+from jorsl.identifiers.recipes import Recipe
 from jorsl.model.engine import engine_for
 from jorsl.model.model import Model
 from jorsl.online.learner import LearnerState

@@ -13,7 +13,7 @@ from jorsl.display.progress import progress_bar
 from jorsl.fitting.bank.voting import LEAST_MEAN_SQUARE
 from jorsl.fitting.refine.search import Search
 from jorsl.fitting.refine.threads import side_by_side
-from jorsl.identifier.lags import Lags
+from jorsl.identifiers.lags import Lags
 from jorsl.model.identify import records_for
 from jorsl.model.model import Model
 from jorsl.model.refining.candidates import Candidate, Replacement, candidate, lags_to_try
@@ -26,10 +26,10 @@ from jorsl.model.refining.held_out import (
 )
 from jorsl.model.runs.frozen import simulator_of
 from jorsl.model.stored import StoredRecord
+from jorsl.precision import float64
 from jorsl.records.columns import Rows
 from jorsl.records.experiments import check_length
 from jorsl.records.faults import without_wild
-from jorsl.records.precision import float64
 from jorsl.records.stored.prepared import PreparedRecord, prepared_experiments
 
 FITTED_SHARE = 0.75

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jorsl.fitting.growth import LEAST_VARIANCE
-from jorsl.identifier.stream import VARIANCE_MEMORY
+from jorsl.identifiers.stream import VARIANCE_MEMORY
 from jorsl.model.model import Model
 from jorsl.model.runs.from_stream import HISTORY_ROWS, forecast_rows
 from jorsl.model.runs.frozen import simulator_of

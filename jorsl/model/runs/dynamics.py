@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from jorsl.model.identify import check_model
 from jorsl.model.model import Model
 from jorsl.model.runs.from_stream import lasting_start
+from jorsl.precision import for_any_precision, like_numpy
 from jorsl.records.columns import Names, as_columns
 from jorsl.records.experiments import as_records
-from jorsl.records.precision import for_any_precision, like_numpy
 from jorsl.simulators import driver
 from jorsl.simulators.driver import RunState
 from jorsl.simulators.interface import Numbers, Outputs, Simulator, pytree_dataclass

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from jorsl import xla
 from jorsl.model.engine import Engine
 from jorsl.model.model import Model
-from jorsl.records.precision import float64, for_any_precision
+from jorsl.precision import float64, for_any_precision
 from jorsl.simulators.interface import Outputs, Simulator, pytree_dataclass
 from jorsl.simulators.predictor import Predictor
 

@@ -10,7 +10,7 @@ from jorsl.fitting.bank.delays import dead_times
 from jorsl.fitting.bank.narx_runs import NarxTrial, ShortRuns, lagged_outputs_of
 from jorsl.fitting.bank.output_error import OutputError, denominator, reflections
 from jorsl.fitting.whitening import OUTPUT_UNIT, whitening_of
-from jorsl.identifier.lags import Lags, regressors_of
+from jorsl.identifiers.lags import Lags, regressors_of
 from jorsl.records.stored.prepared import prepared_record
 from tests.data import lag, levels, mimo, noisy
 

@@ -14,8 +14,8 @@ from jorsl.fitting.refine.sensitivity import BLOCK, FreeRun
 from jorsl.fitting.refine.whitened import Whitened
 from jorsl.fitting.solver import descend
 from jorsl.fitting.whitening import whitening_of
-from jorsl.identifier.lags import regressors_of
-from jorsl.identifier.recipes import Member
+from jorsl.identifiers.lags import regressors_of
+from jorsl.identifiers.recipes import Member
 from jorsl.records.stored.prepared import prepared_record
 
 POLES, ZEROS = [1, -1.5, 0.7], [0, 1, 0.5]

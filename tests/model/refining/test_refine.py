@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import jorsl
 from jorsl import Lags
 from jorsl.fitting.refine import search
-from jorsl.identifier.recipes import Recipe, build
+from jorsl.identifiers.recipes import Recipe, build
 from jorsl.model.engine import engine_for
 from jorsl.model.refining.candidates import candidate, lags_to_try
 from jorsl.model.refining.held_out import has_learned_just, simulator_after

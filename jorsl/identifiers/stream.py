@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jorsl.identifier import screen
-from jorsl.identifier.lags import Regressors
-from jorsl.identifier.screen import Fault, ScreenState
+from jorsl.identifiers import screen
+from jorsl.identifiers.lags import Regressors
+from jorsl.identifiers.screen import Fault, ScreenState
 from jorsl.online.ensemble import EnsembleState, is_surprised
 from jorsl.online.learner import Learner, Status
 

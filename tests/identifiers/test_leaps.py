@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jorsl
-from jorsl.identifier import stream
+from jorsl.identifiers import stream
 from jorsl.model import engine
 from tests.data import lag, levels, noisy
 

@@ -1,7 +1,7 @@
 """The named learners. Each is one setting for all data, and is changed only if there are too many regressors."""
 
-from jorsl.identifier.lags import Regressors
-from jorsl.identifier.recipes import Member, Recipe, gain_entries
+from jorsl.identifiers.lags import Regressors
+from jorsl.identifiers.recipes import Member, Recipe, gain_entries
 
 GAIN_BUDGET = 6_000_000
 """The most entries in all gain matrices together. That is 48 MB, which every sample reads twice."""

@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jorsl.identifier.lags import Regressors
+from jorsl.identifiers.lags import Regressors
 from jorsl.networks import INITIAL_RANGE, Layer, Network, Weights, mlp
 from jorsl.online.ensemble import MEMORY, SHARPNESS, ensemble
 from jorsl.online.learner import Learner, learner

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jorsl.identifier.error_codes import CODE_DISTANCE, CODES
+from jorsl.identifiers.error_codes import CODE_DISTANCE, CODES
 
 MAX_CODE_ROWS = 200
 """A wild value that comes back unchanged is an error code for this many rows on end. Then it may be a new level."""
