@@ -11,7 +11,9 @@ from jorsl.analysis.process.report import ProcessModel
 from jorsl.analysis.validation.report import Report
 from jorsl.analysis.validation.validate import validate
 from jorsl.files.models import load, save, to_bytes
+from jorsl.identifiers.identifier import identifier
 from jorsl.identifiers.lags import Lags
+from jorsl.identifiers.regressors import regressors
 from jorsl.model.identify import identify, update
 from jorsl.model.model import Model
 from jorsl.model.refining.refine import refine
@@ -21,6 +23,7 @@ from jorsl.networks import Network, mlp
 from jorsl.online.ensemble import ensemble
 from jorsl.online.learner import Learner, Status, Trace, learner
 from jorsl.online.output_error import output_error
+from jorsl.online.rollout import rollout
 from jorsl.online.run import run, running_mse
 from jorsl.reading.read import read
 from jorsl.records.scaling import Scaling
@@ -49,6 +52,7 @@ __all__ = [
     "ensemble",
     "forecast",
     "gauss_newton",
+    "identifier",
     "identify",
     "inverse_time_decay",
     "learner",
@@ -63,6 +67,8 @@ __all__ = [
     "read",
     "recursive_gradient",
     "refine",
+    "regressors",
+    "rollout",
     "run",
     "running_mse",
     "save",

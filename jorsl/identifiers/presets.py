@@ -2,6 +2,8 @@
 
 from jorsl.identifiers.lags import Regressors
 from jorsl.identifiers.recipes import Member, Recipe, gain_entries
+from jorsl.online.learner import Learner
+from jorsl.online.rollout import keeps_the_past
 
 GAIN_BUDGET = 6_000_000
 """The most entries in all gain matrices together. That is 48 MB, which every sample reads twice."""
@@ -61,14 +63,31 @@ WITH_BANK = ("auto", "linear")
 """These presets run free by a bank of simulators, and the others by their one-step model."""
 
 
+def check_learner(learner: object) -> None:
+    """Refuses anything but a preset's name or a learner over regressors."""
+    if isinstance(learner, str):
+        if learner not in PRESETS:
+            raise ValueError(
+                f"learner must be {', '.join(map(repr, PRESETS))} or a jorsl.Learner, got {learner!r}"
+            )
+    elif not isinstance(learner, Learner):
+        raise TypeError(
+            f"learner must be a preset's name or jorsl.learner(network, optimizer), got {type(learner).__name__}"
+        )
+    elif keeps_the_past(learner):
+        raise TypeError(
+            "learner must take regressors, but this one, from identifier or state_space, takes the inputs and keeps "
+            "the past itself; run it as it is, with jorsl.run(learner, learner.init(key, u[0], y[0]), u, y)"
+        )
+
+
 def preset(name: str, regressors: Regressors) -> tuple[Recipe, str | None]:
     """Returns the recipe of that name, and a note for the user if it had to be made cheaper.
 
     A recipe whose gain matrices are over `GAIN_BUDGET` first gets narrower networks. If that is not enough, it keeps
     as many of its linear members as fit, and gains one member that is trained by η*, which needs no gain matrix.
     """
-    if name not in PRESETS:
-        raise ValueError(f"learner must be {', '.join(map(repr, PRESETS))} or a jorsl.Learner, got {name!r}")
+    check_learner(name)
     members = PRESETS[name]
     if _is_within_budget(members, regressors):
         return Recipe(members), None

@@ -209,6 +209,6 @@ def _init(inner: Network, slope: float, offset: float, key: PRNGKeyArray, x: Arr
 def _apply(
     inner: Network, features: _Features, params: Weights, x: Float[Array, " regressors"]
 ) -> Float[Array, " outputs"]:
+    scale, difference, anchor = (jnp.asarray(part, jnp.result_type(x, float)) for part in features)
     next_newer = jnp.concatenate([x[:1], x[:-1]])
-    anchored = features.anchor @ x
-    return anchored + inner.apply(params, features.scale * (x - features.difference * next_newer))
+    return anchor @ x + inner.apply(params, scale * (x - difference * next_newer))

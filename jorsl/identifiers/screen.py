@@ -17,12 +17,17 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jorsl.identifiers.error_codes import CODE_DISTANCE, CODES
 
 MAX_CODE_ROWS = 200
 """A wild value that comes back unchanged is an error code for this many rows on end. Then it may be a new level."""
+CODE_ROUNDING = 4
+"""A value is one of the usual codes if it is within this many roundings of it, since compilers differ in how they scale."""
+SPREADS_IN_RANGE = 4.0
+"""A signal's range is about this many times its standard deviation: 3.5 for uniform levels, and more for noise."""
 MIN_INPUT_MOVE = 0.2
 """An output is expected to respond once an input is this many spreads from where it was when the output stopped."""
 MIN_SURPRISE = 25.0
@@ -86,21 +91,21 @@ class Scaler(Protocol):
     def scaled(self, rows: Float[np.ndarray, "rows channels"]) -> Float[np.ndarray, "rows channels"]: ...
 
 
-def start(inputs: int, outputs: int) -> ScreenState:
+def start(inputs: int, outputs: int, dtype: DTypeLike) -> ScreenState:
     """Returns the state of a screen that has seen no row. It knows no error codes until `with_codes`."""
-    per_channel = jnp.zeros(inputs + outputs)
-    per_output = jnp.zeros(outputs)
+    per_channel = jnp.zeros(inputs + outputs, dtype)
+    per_output = jnp.zeros(outputs, dtype)
     repeats = Repeats(
         length=per_output,
         stirred=per_output,
-        inputs=jnp.zeros((outputs, inputs)),
+        inputs=jnp.zeros((outputs, inputs), dtype),
         move=per_output,
         longest=per_output,
         total=per_output,
         runs=per_output,
     )
     return ScreenState(
-        codes=jnp.zeros((len(CODES), inputs + outputs)),
+        codes=jnp.zeros((len(CODES), inputs + outputs), dtype),
         suspect=per_channel,
         lasted=per_channel,
         low=per_channel + jnp.inf,
@@ -111,10 +116,20 @@ def start(inputs: int, outputs: int) -> ScreenState:
 
 
 def with_codes(state: ScreenState, scaling: Scaler) -> ScreenState:
-    """Gives the screen the usual error codes, scaled just as the rows will be, so that they compare exactly."""
+    """Gives the screen the usual error codes, scaled just as the rows will be."""
     channels = state.codes.shape[1]
-    codes = scaling.scaled(np.tile(CODES[:, None], channels))
+    codes = scaling.scaled(np.tile(CODES[:, None], channels).astype(state.codes.dtype))
     return state._replace(codes=codes)  # type: ignore[arg-type]
+
+
+def spread(state: ScreenState) -> Float[Array, " channels"]:
+    """Returns each channel's spread, which is 1 in scaled units.
+
+    A channel without a scaling, whose codes are as a logger writes them, may be of any size. Its range so far then
+    stands in for what a scaling would have told, so that its usual steps are not taken for faults.
+    """
+    is_unscaled = (state.codes[0] == CODES[0]) & (state.codes[1] == CODES[1])
+    return jnp.where(is_unscaled, jnp.maximum(1, (state.high - state.low) / SPREADS_IN_RANGE), 1)
 
 
 def is_code(
@@ -128,7 +143,8 @@ def is_code(
     `jump` is each value's distance from the last good one, in units of the channel's largest recent move.
     """
     is_far = jnp.minimum(jump, jnp.abs(row)) > CODE_DISTANCE
-    is_usual_code = (row == state.codes).any(axis=0) & is_far
+    rounding = CODE_ROUNDING * jnp.finfo(row.dtype).eps * jnp.abs(state.codes)
+    is_usual_code = (jnp.abs(row - state.codes) <= rounding).any(axis=0) & is_far
     has_come_back = is_wild & (row == state.suspect) & (state.lasted < MAX_CODE_ROWS)
     # A channel that has never moved may step to any level and stay there.
     has_ever_moved = state.high > state.low

@@ -5,7 +5,9 @@ All values are in scaled units, and the channels are the inputs and then the out
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jorsl.identifiers import screen
@@ -64,19 +66,21 @@ class RowResult(NamedTuple):
     """The row, with NaN for each value that is missing or faulty."""
 
 
-def start(learner: Learner, regressors: Regressors, key: PRNGKeyArray, screened: bool) -> StreamState:
+def start(
+    learner: Learner, regressors: Regressors, key: PRNGKeyArray, screened: bool, dtype: DTypeLike = float
+) -> StreamState:
     """Returns the state before the first row, with a fault screen if `screened`."""
     channels = regressors.inputs + regressors.outputs
-    per_output = jnp.zeros(regressors.outputs)
+    per_output = jnp.zeros(regressors.outputs, dtype)
     return StreamState(
-        learner=learner.init(key, jnp.zeros(regressors.size), per_output),
-        past=jnp.zeros((regressors.depth, channels)),
+        learner=learner.init(key, jnp.zeros(regressors.size, dtype), per_output),
+        past=jnp.zeros((regressors.depth, channels), dtype),
         filled=jnp.zeros((), jnp.int32),
-        last=jnp.zeros(channels),
-        stride=jnp.ones(channels),
+        last=jnp.zeros(channels, dtype),
+        stride=jnp.ones(channels, dtype),
         variance=per_output + 1,
         errors=per_output,
-        screen=screen.start(regressors.inputs, regressors.outputs) if screened else None,
+        screen=screen.start(regressors.inputs, regressors.outputs, dtype) if screened else None,
     )
 
 
@@ -138,6 +142,26 @@ def step(
     return state, RowResult(prediction, std, info.rate, info.forgetting, status, trusted)
 
 
+def free_run(
+    learner: Learner, regressors: Regressors, state: StreamState, u: Float[Array, "time inputs"]
+) -> Float[Array, "time outputs"]:
+    """Returns the outputs of the rows to come, each predicted from the inputs and from the predictions before it.
+
+    A missing input is replaced by its last good value.
+    """
+
+    def run_row(
+        carry: tuple[Array, Array], given: Float[Array, " inputs"]
+    ) -> tuple[tuple[Array, Array], Array]:
+        past, last_u = carry
+        u = jnp.where(jnp.isfinite(given), given, last_u)
+        y = learner.predict(state.learner, regressor_vector(regressors, past, u))
+        return (pushed(past, u, y), u), y
+
+    _, y = jax.lax.scan(run_row, (state.past, state.last[: regressors.inputs]), u)
+    return y
+
+
 def _find_faults(
     state: StreamState, row: Float[Array, " channels"], is_present: Bool[Array, " channels"], depth: int
 ) -> tuple[ScreenState | None, Int[Array, " channels"], Float[Array, " channels"]]:
@@ -147,11 +171,13 @@ def _find_faults(
     if state.screen is None:
         screen_state = None
         faults = is_wild * Fault.WILD
+        spread = jnp.ones_like(jump)
     else:
         is_code = screen.is_code(state.screen, row, jump / state.stride, is_wild)
         screen_state, faults = screen.step(state.screen, row, is_wild | is_code, state.last, depth)
         jump = jnp.where(is_code, 0, jump)
-    largest_move = jnp.clip(jump, jnp.maximum(1, MOVE_DECAY * state.stride), MOVE_GROWTH * state.stride)
+        spread = screen.spread(state.screen)
+    largest_move = jnp.clip(jump, jnp.maximum(spread, MOVE_DECAY * state.stride), MOVE_GROWTH * state.stride)
     return screen_state, faults, largest_move
 
 
@@ -184,8 +210,9 @@ def _track_variance(
 
     Here k is `EARLY_FORGETTING`, and the first error has the weight 1. An error that is not finite is skipped.
     """
-    squared_error = error**2
-    is_scored = jnp.isfinite(squared_error)
+    is_scored = jnp.isfinite(error**2)
+    # A zero stands in for what is skipped, so that no NaN reaches a derivative.
+    squared_error = jnp.where(is_scored, error, 0) ** 2
     count = state.errors + is_scored
     weight = jnp.maximum(EARLY_FORGETTING / (count + (EARLY_FORGETTING - 1)), 1 / VARIANCE_MEMORY)
     updated = state.variance + weight * (squared_error - state.variance)

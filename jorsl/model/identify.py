@@ -1,6 +1,6 @@
 """Learning a plant online, from the start or from where a model stands."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -35,7 +35,7 @@ def identify(
     *,
     lags: int | Lags | None = None,
     learner: str | Learner = "auto",
-    scaling: Scaling | None = None,
+    scaling: Scaling | Literal[False] | None = None,
     seed: int = 0,
     feedthrough: bool = False,
     dt: float | None = None,
@@ -49,7 +49,8 @@ def identify(
         lags: `Lags(na, nb, nk)`, or n for `Lags(n, n, 1)`. By default they are chosen from this record.
         learner: `"auto"`, `"optimal-rate"`, `"gauss-newton"`, `"linear"`, or a `Learner`, which then sees
             scaled regressors and outputs.
-        scaling: By default `Scaling.fit(u, y)`, the only look-ahead when `lags` are stated.
+        scaling: By default `Scaling.fit(u, y)`, the only look-ahead when `lags` are stated. `False` takes the
+            signals as they are, which a learner needs if its parameters have physical units.
         seed: Draws the initial weights.
         feedthrough: Lets chosen lags use u[t] for y[t]. Leave it off in closed loop, where u[t] is computed from y[t].
         dt: The sample time in seconds. By default it is that of `read`'s arrays or of a pandas time index, if any.

@@ -15,6 +15,7 @@ from jorsl.model.engine import Engine
 from jorsl.model.packing import Packed
 from jorsl.model.stored import StoredRecord
 from jorsl.online.learner import Learner
+from jorsl.precision import for_any_precision
 from jorsl.records.columns import Names
 from jorsl.records.scaling import Scaling
 
@@ -62,7 +63,8 @@ class Model:
 
     @property
     def learner(self) -> Learner:
-        return self.engine.learner
+        """What learns from each row's scaled regressors. It works in float32 and in float64."""
+        return for_any_precision(self.engine.learner)
 
     @functools.cached_property
     def state(self) -> StreamState:

@@ -1,20 +1,22 @@
 """The model that `identify` starts from: all that is settled before the first row is learned."""
 
 import warnings
+from typing import Literal
 
+import jax
 import numpy as np
 
 from jorsl.fitting.bank.members import BankSettings, highest_order, suits_bank
 from jorsl.identifiers import screen
 from jorsl.identifiers.lags import Lags, Regressors, as_lags, regressors_of
-from jorsl.identifiers.presets import WITH_BANK, preset
+from jorsl.identifiers.presets import WITH_BANK, check_learner, preset
 from jorsl.model.engine import Engine, engine_for
 from jorsl.model.model import Model, least_delays_of
 from jorsl.model.packing import Packed
 from jorsl.model.stored import StoredRecord
 from jorsl.online.learner import Learner
 from jorsl.records.choose_lags import choose_lags
-from jorsl.records.columns import Names, Rows
+from jorsl.records.columns import Names, Rows, check_not_traced
 from jorsl.records.cycles import missed_periods
 from jorsl.records.experiments import Records, check_length
 from jorsl.records.faults import without_wild, wrapping_period
@@ -30,7 +32,7 @@ def untrained(
     records: Records,
     lags: int | Lags | None = None,
     learner: str | Learner = "auto",
-    scaling: Scaling | None = None,
+    scaling: Scaling | Literal[False] | None = None,
     seed: int = 0,
     feedthrough: bool = False,
 ) -> Model:
@@ -45,12 +47,16 @@ def untrained(
         check_length(records, regressors_of(lags, inputs, outputs).depth + 1, str(lags))
         if feedthrough and inputs and np.min(lags.nk) > 0:
             warnings.warn(f"feedthrough has no effect on stated lags; give nk = 0 in {lags}", stacklevel=3)
-    if scaling is None:
+    is_unscaled = scaling is False
+    if scaling is None or scaling is False:
         scaling = Scaling.of_rows(np.concatenate(records.experiments), records.inputs, records.outputs)
     check_scaling(scaling, inputs, outputs)
 
     cleaned = without_wild(records.experiments)
+    # The searches for lags and cycles need signals of one size, whatever the learner is to see.
     scaled = [scaling.scaled(rows) for rows in cleaned]
+    if is_unscaled:
+        scaling = Scaling((0.0,) * (inputs + outputs), (1.0,) * (inputs + outputs), inputs)
     shortest_delay = None
     notes: list[str] = []
     if lags is None:
@@ -112,10 +118,10 @@ def _chosen_lags(experiments: list[Rows], inputs: int, feedthrough: bool) -> tup
 
 
 def _check_options(learner: object, seed: object, feedthrough: object) -> None:
-    if not isinstance(learner, str | Learner):
-        raise TypeError(
-            f"learner must be a preset's name or jorsl.learner(network, optimizer), got {type(learner).__name__}"
-        )
+    # Under jit even a constant is traced, as soon as it is an array.
+    for value in jax.tree.leaves((jax.device_put(0), seed, learner)):
+        check_not_traced(value)
+    check_learner(learner)
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise ValueError(f"seed must be a whole number from 0, got {seed!r}")
     if not isinstance(feedthrough, bool | np.bool_):

@@ -24,7 +24,8 @@ class Status(enum.IntEnum):
     MISSING = 1
     """Part of the sample was NaN or infinite. Whatever was there was learned from."""
     OUTLIER = 2
-    """A value was far beyond anything seen, and was treated as missing. Only `identify` and `update` look."""
+    """A value was far beyond anything expected. The fault screen of `identify` and `identifier` treats it as missing,
+    and `state_space` gives it little weight. Other learners do not report it."""
     NUMERICAL = 3
     """The update was not finite, and the last good state was kept."""
 
@@ -119,6 +120,8 @@ def _step(
     y: Float[Array, " outputs"],
 ) -> tuple[LearnerState, Trace]:
     x, y = jnp.asarray(x), jnp.asarray(y)
+    # A model's state is NumPy's, in float64, which JAX may have to narrow.
+    state = jax.tree.map(jnp.asarray, state)
     has_x = jnp.isfinite(x).all()
     observed = jnp.isfinite(y) & has_x
     # Zeros stand in for what is missing, so that no NaN reaches a derivative.

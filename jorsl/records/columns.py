@@ -22,6 +22,19 @@ class Columns(NamedTuple):
     dt: float | None = None
 
 
+def check_not_traced(data: Any) -> None:
+    """Refuses the stand-in that a JAX transformation passes for an array, alone or at the head of a list."""
+    while isinstance(data, list | tuple) and data:
+        data = data[0]
+    # Reading a log does not need JAX, and nothing can be traced unless it is loaded.
+    jax = sys.modules.get("jax")
+    if jax and isinstance(data, jax.core.Tracer):
+        raise TypeError(
+            "this function computes in NumPy, so it cannot be called under jit, vmap, scan or grad; "
+            "there, learn with jorsl.identifier, and run free with jorsl.rollout or jorsl.dynamics"
+        )
+
+
 def as_inputs(u: Any, expected: Names | None, rows: int, outputs: Names | None, where: str = "") -> Columns:
     """Like `as_columns`, with None as that many `rows` of no inputs."""
     if u is not None:
@@ -38,6 +51,7 @@ def as_columns(
 
     `side` is "u" or "y", and `others` are the names of the other side, which `data` must not have instead.
     """
+    check_not_traced(data)
     is_row = _is_one_row(data, expected, others)
     names, dt = _names_of(data, is_row), None if is_row else sample_time_of(data)
     if names and expected and names != expected:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jorsl.records.alignment import check_alignment
-from jorsl.records.columns import Names, Rows, as_columns, as_inputs
+from jorsl.records.columns import Names, Rows, as_columns, as_inputs, check_not_traced
 from jorsl.records.sampling import warn_if_uneven, warn_if_unlike
 
 AMBIGUOUS_LENGTH = 5
@@ -117,6 +117,7 @@ def _shapes(data: Any) -> list[tuple[int, ...]]:
     """The shapes of the items of a list of arrays or lists; none for anything else."""
     if not isinstance(data, list | tuple) or not data or not hasattr(data[0], "__len__"):
         return []
+    check_not_traced(data)
     try:
         return [np.shape(item) for item in data]
     except ValueError:

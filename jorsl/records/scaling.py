@@ -93,7 +93,7 @@ class Scaling:
 def check_scaling(scaling: Any, inputs: int, outputs: int) -> None:
     if not isinstance(scaling, Scaling):
         raise TypeError(
-            f"scaling must come from Scaling.fit or Scaling.from_ranges, got {type(scaling).__name__}"
+            f"scaling must come from Scaling.fit or Scaling.from_ranges, or be False, got {type(scaling).__name__}"
         )
     if (scaling.inputs, len(scaling.centre)) != (inputs, inputs + outputs):
         raise ValueError(
