@@ -25,6 +25,8 @@ from jorsl.online.learner import Learner, Status, Trace, learner
 from jorsl.online.output_error import output_error
 from jorsl.online.rollout import rollout
 from jorsl.online.run import run, running_mse
+from jorsl.online.standard_errors import standard_errors
+from jorsl.online.state_space.kalman import state_space
 from jorsl.reading.read import read
 from jorsl.records.scaling import Scaling
 from jorsl.rules.forgetting import adaptive_forgetting, startup_forgetting, variable_forgetting
@@ -74,7 +76,9 @@ __all__ = [
     "save",
     "scale_by_optimal_rate",
     "simulate",
+    "standard_errors",
     "startup_forgetting",
+    "state_space",
     "sweep",
     "update",
     "validate",

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jorsl.online.learner import Learner, Status, Trace
 from jorsl.online.settings import over_stack, stack_alike
 from jorsl.rules.contract import Setting, check_range
-from jorsl.rules.gauss_newton import without_gain_matrices
+from jorsl.rules.gain import without_gain_matrices
 
 MEMORY, SHARPNESS = (7.0, 80.0), (2.0, 8.0)
 WORST_ERROR = 1e4

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jorsl.networks import Network
 from jorsl.rules.contract import Params, ResidualFn, inner, safe_ratio
-from jorsl.rules.gauss_newton import GaussNewtonState, without_gain_matrices
+from jorsl.rules.gain import without_gain_matrices
+from jorsl.rules.gauss_newton import GaussNewtonState
 from jorsl.rules.gradient import RecursiveGradientState
 from jorsl.rules.optimal_rate import OptimalRateState
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jorsl.online.learner import Learner
 from jorsl.online.settings import Structure, split
 from jorsl.precision import for_any_precision
-from jorsl.rules.gauss_newton import without_gain_matrices
+from jorsl.rules.gain import without_gain_matrices
 
 
 class PredictFromPast(NamedTuple):

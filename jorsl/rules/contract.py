@@ -72,3 +72,17 @@ def safe_ratio(numerator: Array, denominator: Array) -> Array:
     """The ratio, or 0 where the denominator vanishes; its derivative stays finite there too."""
     vanishes = denominator < jnp.finfo(denominator.dtype).tiny
     return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
+
+
+def safe_root(square: Array) -> Array:
+    """The square root, with a derivative that stays finite at 0."""
+    vanishes = square <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+
+
+def at_most(value: Array, bound: Array | float) -> Array:
+    """The smaller of the two, with the whole derivative of `value` where they are equal.
+
+    `jnp.minimum` gives each half there, which is wrong for a setting whose default lies on its bound.
+    """
+    return jnp.where(value > bound, bound, value)

@@ -1,16 +1,22 @@
-"""The gain matrix P of `gauss_newton`, kept positive and bounded in any precision.
+"""The gain matrix P of `gauss_newton` and `state_space`, kept positive and bounded in any precision.
 
-Everything here is elementwise in P but for its products with h, so XLA rewrites P once a sample, in place.
+All that `gauss_newton` uses is elementwise in P but for its products with h, so XLA rewrites P once a sample, in place.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
 
-from jorsl.rules.contract import Scalar, Setting, safe_ratio
+from jorsl.rules.contract import Params, Scalar, Setting, at_most, check_range, safe_ratio, scalar_dtype
 
+MAX_WEIGHTS = 10_000
+"""The gain matrix of this many weights takes 0.8 GB in float64."""
+MAX_ELEMENTWISE_PRODUCT = 128**2
+"""A matrix product of up to this many multiplications is quicker as a plain sum than as a call to a library."""
 CEILING = 100.0
 """Forgetting raises a weight's variance to at most this multiple of its prior."""
 
@@ -35,9 +41,52 @@ class Gain(NamedTuple):
     """None if nothing is forgotten."""
 
 
-def opened(covariance: Matrix, variances: Vector, prior: Vector, forgets: bool) -> Gain:
-    """P at the start of a sample."""
-    if not forgets:
+def check_size(owner: str, size: int, kind: str, remedy: str) -> None:
+    """Refuses a gain matrix for more than `MAX_WEIGHTS` estimates, before any memory is taken."""
+    if size > MAX_WEIGHTS:
+        raise ValueError(f"{owner} takes at most {MAX_WEIGHTS:,} {kind}, got {size:,}; {remedy}")
+
+
+def check_variances(name: str, variances: PyTree, *, above: bool = False) -> None:
+    """Refuses a pytree with a variance that is negative, or that is 0 if they must be `above` it. Traced ones pass."""
+    for leaf in jax.tree.leaves(variances):
+        if not isinstance(leaf, jax.core.Tracer) and np.size(leaf):
+            check_range(name, np.min(np.asarray(leaf)).item(), 0, above=above)
+
+
+def per_weight(name: str, values: PyTree, params: Params) -> Vector:
+    """Returns a value for each of the flattened `params`, from one number or from a pytree prefix of them."""
+
+    def fill(value: Setting, leaf: Array) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, scalar_dtype(params)), jnp.shape(leaf))
+
+    try:
+        filled = jax.tree.map(fill, jax.tree.broadcast(values, params), params)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} has the shapes {jax.tree.map(jnp.shape, values)}, which do not fit "
+            f"{jax.tree.map(jnp.shape, params)}; give one number, or a variance for each part in the same structure"
+        ) from error
+    return ravel_pytree(filled)[0]
+
+
+def has_gain_matrix(node: object) -> bool:
+    """Tells whether `node` is the state of a rule or a learner that holds a gain matrix."""
+    return {"covariance", "variances"} <= set(getattr(node, "_fields", ()))
+
+
+def without_gain_matrices(state: PyTree) -> PyTree:
+    """`state` with None for each gain matrix.
+
+    They are bounded by construction and are most of a step's cost, so guards need not look at them.
+    """
+    lean = lambda node: node._replace(covariance=None, variances=None) if has_gain_matrix(node) else node
+    return jax.tree.map(lean, state, is_leaf=has_gain_matrix)
+
+
+def opened(covariance: Matrix, variances: Vector, prior: Vector | None = None) -> Gain:
+    """P at the start of a sample. Only a rule that forgets gives the `prior`, which then bounds P."""
+    if prior is None:
         return Gain(covariance, variances, None)
     weight = jnp.argmax(safe_ratio(variances, prior))
     return Gain(covariance, variances, _Loosest(weight, covariance[:, weight], covariance[weight]))
@@ -74,6 +123,37 @@ def let_time_pass(gain: Gain, forgetting: Scalar, drift: Vector, prior: Vector) 
     return with_diagonal(gain.covariance * (growth * (1 - _rounding(prior))), variances), variances
 
 
+def propagate(
+    gain: Gain,
+    jacobian: Float[Array, "states weights"],
+    process_noise: Float[Array, " states"],
+    widening: Scalar,
+    prior: Float[Array, " parameters"],
+) -> Gain:
+    """Returns F P Fᵀ + Q, where P is that of some states and then some parameters.
+
+    The states' rows of F are their `jacobian`, and their part of Q is diag(`process_noise`). The parameters stay
+    where they are, but their variances grow by the factor `widening`, each up to its `prior`.
+    """
+    states = len(jacobian)
+    covariance = with_diagonal(gain.covariance, gain.variances)
+    growth = jnp.clip(safe_ratio(prior, gain.variances[states:]), 1, widening)
+    stretch = jnp.sqrt(growth)
+
+    moved = _product(jacobian, covariance)
+    of_states = _product(moved, jacobian.T)
+    across = moved[:, states:] * stretch[None, :]
+    of_parameters = covariance[states:, states:] * jnp.outer(stretch, stretch)
+    # A state may be a small difference of large terms, whose rounding its variance must cover.
+    rounding = _rounding(gain.variances) * (jacobian**2 @ gain.variances)
+    state_variances = jnp.sum(moved * jacobian, axis=1) + rounding + process_noise
+    return Gain(
+        jnp.block([[(of_states + of_states.T) / 2, across], [across.T, of_parameters]]),
+        jnp.concatenate([state_variances, growth * gain.variances[states:]]),
+        None,
+    )
+
+
 def with_diagonal(matrix: Matrix | Scalar, diagonal: Vector) -> Matrix:
     return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal[:, None], matrix)
 
@@ -98,6 +178,14 @@ def _less(gain: Gain, left: Vector, right: Vector) -> Gain:
     # Rounding is relative to the variances as they were, so a little of what is taken from them stays.
     variances = gain.variances - (1 - _rounding(left)) * left * right
     return Gain(gain.covariance - jnp.outer(left, right), variances, loosest)
+
+
+def _product(
+    left: Float[Array, "rows inner"], right: Float[Array, "inner columns"]
+) -> Float[Array, "rows columns"]:
+    if left.size * right.shape[1] > MAX_ELEMENTWISE_PRODUCT:
+        return jnp.matmul(left, right, precision="highest")
+    return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
 
 
 def _rounding(like: Vector) -> float:

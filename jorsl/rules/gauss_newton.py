@@ -21,10 +21,20 @@ from jorsl.rules.contract import (
     scalar_dtype,
 )
 from jorsl.rules.forgetting import Forgetting, as_forgetting
-from jorsl.rules.gain import CEILING, Gain, Matrix, Vector, let_time_pass, measure, opened, with_diagonal
+from jorsl.rules.gain import (
+    CEILING,
+    Gain,
+    Matrix,
+    Vector,
+    check_size,
+    check_variances,
+    let_time_pass,
+    measure,
+    opened,
+    per_weight,
+    with_diagonal,
+)
 
-MAX_WEIGHTS = 10_000
-"""The gain matrix of this many weights takes 0.8 GB in float64."""
 NOISE_LEVELS = 32
 """`init` cannot know the number of outputs, so it makes room for this many. More outputs share one level."""
 LARGEST_SURPRISE = 100.0
@@ -98,33 +108,18 @@ def gauss_newton(
     check_range("noise", noise, 0, above=True)
     check_range("noise_memory", noise_memory, 2)
     check_range("outlier", outlier, 1)
-    for name, variances in (("drift", drift), ("prior", prior)):
-        for variance in jax.tree.leaves(variances):
-            check_range(name, variance, 0)
+    check_variances("drift", drift)
+    check_variances("prior", prior)
     forgets = not is_constant(forgetting, 1)
     settings = _Settings(as_forgetting(forgetting), forgets, drift, prior, noise, noise_memory, outlier)
     return optax.GradientTransformationExtraArgs(Partial(_init, settings), Partial(_update, settings))
 
 
-def without_gain_matrices(state: PyTree) -> PyTree:
-    """`state` with None for each gain matrix.
-
-    They are bounded by construction and are most of a step's cost, so guards need not look at them.
-    """
-    is_ours = lambda node: isinstance(node, GaussNewtonState)
-    lean = lambda node: node._replace(covariance=None, variances=None) if is_ours(node) else node
-    return jax.tree.map(lean, state, is_leaf=is_ours)
-
-
 def _init(settings: _Settings, params: Params) -> GaussNewtonState:
     size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(params))
-    if size > MAX_WEIGHTS:
-        raise ValueError(
-            f"gauss_newton takes at most {MAX_WEIGHTS:,} weights, got {size:,}; "
-            "use a smaller network, or optimal_rate"
-        )
+    check_size("gauss_newton", size, "weights", "use a smaller network, or optimal_rate")
     zero = jnp.zeros((), scalar_dtype(params))
-    prior = _per_weight(settings.prior, params)
+    prior = per_weight("prior", settings.prior, params)
     return GaussNewtonState(
         covariance=with_diagonal(zero, prior),
         variances=prior,
@@ -146,7 +141,7 @@ def _update(
     **_: Any,
 ) -> tuple[Params, GaussNewtonState]:
     residual_fn = require("gauss_newton", params, residual_fn)
-    dtype, prior = state.covariance.dtype, _per_weight(settings.prior, params)
+    dtype, prior = state.covariance.dtype, per_weight("prior", settings.prior, params)
     weights, unravel = ravel_pytree(params)
     error, pull_back = jax.vjp(lambda w: ravel_pytree(residual_fn(unravel(w)))[0].astype(dtype), weights)
     level = _noise_level_of_each_entry(jax.eval_shape(residual_fn, params))
@@ -161,7 +156,8 @@ def _update(
         gain, correction, surprise = measure(gain, h, e - h @ step, r, settings.outlier)
         return (gain, step + correction), (surprise, observed)
 
-    start = opened(state.covariance, state.variances, prior, settings.forgets), jnp.zeros_like(prior)
+    gain = opened(state.covariance, state.variances, prior if settings.forgets else None)
+    start = gain, jnp.zeros_like(prior)
     entries = jnp.arange(error.size), error, state.noise[level]
     if error.size == 1:
         # A scan would be the same, but slower to trace and to compile.
@@ -175,7 +171,7 @@ def _update(
     forgetting = jnp.clip(forgetting, 1 / CEILING, 1)
     # A shock means that the plant has changed, or that past samples were noisier than they were taken for.
     shock = jnp.where(surprise.max() > LARGEST_SURPRISE, jnp.maximum(noise - state.noise, 0).max(), 0)
-    drift = noise[: level.max() + 1].mean() * _per_weight(settings.drift, params) + shock
+    drift = noise[: level.max() + 1].mean() * per_weight("drift", settings.drift, params) + shock
     covariance, variances = let_time_pass(gain, forgetting, drift, prior)
     new_state = GaussNewtonState(covariance, variances, noise, samples, frozen, forgetting, forgetting_state)
     return unravel(jnp.where(frozen, 0, step).astype(weights.dtype)), new_state
@@ -208,8 +204,3 @@ def _noise_level_of_each_entry(residual: PyTree) -> Int[np.ndarray, " entries"]:
         levels.append(outputs + np.arange(leaf.size) % width)
         outputs += width
     return np.concatenate(levels) * (outputs <= NOISE_LEVELS)
-
-
-def _per_weight(values: PyTree, params: Params) -> Vector:
-    fill = lambda value, leaf: jnp.broadcast_to(jnp.asarray(value, scalar_dtype(params)), jnp.shape(leaf))
-    return ravel_pytree(jax.tree.map(fill, jax.tree.broadcast(values, params), params))[0]

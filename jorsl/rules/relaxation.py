@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jorsl.rules.contract import Params, Scalar, inner, safe_ratio, scalar_dtype, scaled
+from jorsl.rules.contract import Params, Scalar, inner, safe_ratio, safe_root, scalar_dtype, scaled
 
 META_RATE = 0.2
 LEAST, MOST = 0.005, 1.25
@@ -49,7 +49,7 @@ def relax(
     m = state.sensitivity
     slope, squared_length = inner(gradient, m), inner(gradient, gradient)
     # gᵀm is the error's derivative by r: it is negative if longer steps would have predicted this sample better.
-    cosine = safe_ratio(slope, _root(squared_length) * _root(inner(m, m)))
+    cosine = safe_ratio(slope, safe_root(squared_length) * safe_root(inner(m, m)))
     log_share = jnp.clip(state.log_share - META_RATE * cosine, math.log(LEAST), math.log(MOST))
     # η* is long where the sample says little, which is where noise does the most harm.
     learned = jnp.exp(log_share + (state.usual_log_rate - log_rate) / 2)
@@ -79,8 +79,3 @@ def _with_sample(
         usual_error=mean(state.usual_error, squared_error, USUAL),
         samples=samples,
     ), log_rate
-
-
-def _root(square: Scalar) -> Scalar:
-    """With a derivative that stays finite at 0."""
-    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)

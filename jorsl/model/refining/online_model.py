@@ -28,7 +28,7 @@ from jorsl.identifiers.recipes import Recipe
 from jorsl.model.engine import engine_for
 from jorsl.model.model import Model
 from jorsl.online.learner import LearnerState
-from jorsl.rules.gauss_newton import without_gain_matrices
+from jorsl.rules.gain import without_gain_matrices
 
 SHORTEST_MEMORY = 1000
 """Members remember as many rows as the record had, but at least this many, so that they do not soon forget the fit."""
