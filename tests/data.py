@@ -1,7 +1,6 @@
 """Small records that several test files use."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.signal import lfilter
 
@@ -10,7 +9,7 @@ import jorsl
 
 def paper_rows(steps, seed=0):
     u, y = jorsl.plants.sha_bajic(jax.random.key(seed), steps + 1)
-    return jnp.hstack([u, y])[:-1], y[1:]
+    return jorsl.regressors(u, y, lags=1)
 
 
 def run_from_seed(learner, x, y, seed=0):

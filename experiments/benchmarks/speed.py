@@ -1,6 +1,6 @@
 """Times jorsl beside plain JAX, NumPy, hand-written C, Dynamax and padasip, and prints Markdown tables.
 
-    python experiments/benchmarks/speed.py [sweep] [one-run] [gauss-newton] [rls] [learners] [scaling]
+    python experiments/benchmarks/speed.py [sweep] [one-run] [gauss-newton] [state-space] [rls] [learners] [scaling]
 
 It needs Linux, a C compiler and the `benchmark` extra. The jobs in a table take turns, so that a busy machine
 slows them alike. It stops with an error if they do not compute the same errors.
@@ -16,6 +16,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import hidden_plants
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,8 +33,8 @@ TEXTBOOK = {"noise_memory": None, "outlier": None}
 
 
 def record(steps=STEPS):
-    u, y = map(np.asarray, jorsl.plants.sha_bajic(jax.random.key(0), steps + 1))
-    return np.hstack([u, y])[:-1], y[1:]
+    u, y = jorsl.plants.sha_bajic(jax.random.key(0), steps + 1)
+    return tuple(map(np.asarray, jorsl.regressors(u, y, lags=1)))
 
 
 def first_states(learner, runs):
@@ -157,6 +158,40 @@ def gauss_newton(steps=1000, runs=16):
         )
 
 
+def state_space(runs=64):
+    """The pendulum, started near the truth, where the default filter's errors are close to the textbook one's."""
+    plant = hidden_plants.PENDULUM
+    u, y = hidden_plants.record(plant, jax.random.key(0), STEPS)
+    model = plant.transition, hidden_plants.first_state
+    draw = lambda key: plant.truth * jax.random.uniform(key, plant.truth.shape, float, 0.9, 1.1)
+    priors = {"prior": 0.1, "state_prior": 0.1}
+    noises = {"noise": hidden_plants.SENSOR_NOISE**2, "process_noise": 1e-6}
+    textbook = jorsl.state_space(*model, draw, plant.start, **priors, **noises, outlier=None)
+    default = jorsl.state_space(*model, draw, plant.start, **priors)
+
+    def job(learner, count):
+        if count > 1:
+            return swept(lambda: learner, u, y, count)
+        return alone(learner, start_of(learner, 1), u, y)
+
+    def start_of(learner, count):
+        keys = jax.vmap(jax.random.key)(jnp.arange(count))
+        return jax.vmap(learner.init, (0, None, None))(keys, u[0], y[0])
+
+    for count in (1, runs):
+        start = start_of(textbook, count)
+        race(
+            f"{count} × {STEPS:,} steps, pendulum, 2 states and 3 parameters, state_space, float32",
+            {
+                "jorsl, noise levels estimated": job(default, count),
+                "jorsl, noise levels stated": job(textbook, count),
+                "Dynamax's filter": rivals.dynamax_joint_filter(*model, start, u, y, **priors, **noises),
+            },
+            tolerance=5e-2,
+            patience=1.0,
+        )
+
+
 def rls(prior=10.0):
     x, y = (part.astype(float) for part in record())
     y = y[:, :1]
@@ -238,7 +273,7 @@ def simd_lanes():
 def main():
     parts = {
         part.__name__.replace("_", "-"): part
-        for part in (sweep, one_run, gauss_newton, rls, learners, scaling)
+        for part in (sweep, one_run, gauss_newton, state_space, rls, learners, scaling)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help="the tables to make; all by default")

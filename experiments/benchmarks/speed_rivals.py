@@ -121,6 +121,36 @@ def dynamax_filter(network, params, x, y, *, prior, noise):
     return _over_runs(one, params, x, y)
 
 
+def dynamax_joint_filter(transition, observation, states, u, y, *, prior, state_prior, noise, process_noise):
+    """Dynamax's extended Kalman filter, on a state that is extended by the parameters.
+
+    It is asked only for its predicted means, which the errors need.
+    """
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+
+    def one(start, u, y):
+        x, params = start
+        size = len(x)
+        first = jnp.concatenate([x, params])
+        is_state = jnp.arange(first.size) < size
+        emit = lambda z, u: observation(z[size:], z[:size], u)
+        model = ParamsNLGSSM(
+            initial_mean=first,
+            initial_covariance=jnp.diag(jnp.where(is_state, state_prior, prior)),
+            dynamics_function=lambda z, u: jnp.concatenate([transition(z[size:], z[:size], u), z[size:]]),
+            dynamics_covariance=jnp.diag(jnp.where(is_state, process_noise, 0)),
+            emission_function=emit,
+            emission_covariance=noise * jnp.eye(y.shape[1]),
+        )
+        # Dynamax gives each transition the input of the row that it leads to.
+        late_u = jnp.roll(u, 1, axis=0)
+        means = extended_kalman_filter(model, y, late_u, output_fields=["predicted_means"]).predicted_means
+        error = y - jax.vmap(emit)(jnp.vstack([first, means]), u)
+        return jnp.sum(error**2) / len(u)
+
+    return _over_runs(one, (states.x, states.params), u, y)
+
+
 def padasip_rls(x, y, *, prior):
     """padasip's RLS on one output, from zero weights."""
     from padasip.filters import FilterRLS

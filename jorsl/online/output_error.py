@@ -50,7 +50,7 @@ def output_error(network: Network, optimizer: optax.GradientTransformation, *, n
     >>> import jorsl
     >>> u, noise = jax.random.normal(jax.random.key(0), (2, 3000, 1))
     >>> y = jax.lax.scan(lambda y, u: (0.9 * y + u, y), jnp.zeros(1), u)[1] + noise
-    >>> x, y = jnp.hstack([u, y])[:-1], y[1:]
+    >>> x, y = jorsl.regressors(u, y, lags=1)
     >>> for make in (jorsl.learner, output_error):
     ...     online = make(jorsl.mlp((), output="linear"), jorsl.gauss_newton(0.999))
     ...     state, _ = jorsl.run(online, online.init(jax.random.key(1), x[0], y[0]), x, y)

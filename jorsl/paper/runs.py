@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jorsl.identifiers.regressors import regressors
 from jorsl.networks import INITIAL_RANGE, Network, mlp
 from jorsl.online.learner import Learner, learner
 from jorsl.plants import sha_bajic
@@ -68,7 +69,7 @@ def records(seeds: int) -> tuple[Float[Array, "seeds time 4"], Float[Array, "see
 
     def record(key: Array) -> tuple[Array, Array]:
         u, y = sha_bajic(key, STEPS + 1, NOISE)
-        return jnp.hstack([u, y])[:-1], y[1:]
+        return regressors(u, y, lags=1)
 
     return jax.jit(lambda: jax.vmap(record)(jax.random.split(jax.random.key(2010), seeds)))()
 

@@ -118,7 +118,8 @@ def let_time_pass(gain: Gain, forgetting: Scalar, drift: Vector, prior: Vector) 
             CEILING / jnp.maximum(safe_ratio(gain.variances, prior).max(), 1), 1, 1 / forgetting
         )
     variances = growth * gain.variances
-    variances += jnp.clip(prior - variances, 0, drift)
+    room = jnp.where(variances < prior, prior - variances, 0)
+    variances += at_most(room, drift)
     # Shrinking the correlations by more than rounding can inflate them keeps P positive definite for ever.
     return with_diagonal(gain.covariance * (growth * (1 - _rounding(prior))), variances), variances
 

@@ -15,6 +15,7 @@ from jorsl.rules.contract import (
     ResidualFn,
     Scalar,
     Setting,
+    at_most,
     check_range,
     is_constant,
     require,
@@ -168,7 +169,7 @@ def _update(
 
     noise, samples = _estimate_noise(state, settings.noise_memory, level, surprise, observed)
     forgetting_state, forgetting = settings.forgetting.step(state.forgetting_state, lambda: error @ error)
-    forgetting = jnp.clip(forgetting, 1 / CEILING, 1)
+    forgetting = at_most(jnp.maximum(forgetting, 1 / CEILING), 1)
     # A shock means that the plant has changed, or that past samples were noisier than they were taken for.
     shock = jnp.where(surprise.max() > LARGEST_SURPRISE, jnp.maximum(noise - state.noise, 0).max(), 0)
     drift = noise[: level.max() + 1].mean() * per_weight("drift", settings.drift, params) + shock

@@ -63,7 +63,7 @@ def sweep(
 
     >>> import jorsl, optax
     >>> u, y = jorsl.plants.sha_bajic(jax.random.key(0), steps=1001)
-    >>> x, y = jnp.hstack([u, y])[:-1], y[1:]
+    >>> x, y = jorsl.regressors(u, y, lags=1)
     >>> def build(hidden, rate):
     ...     return jorsl.learner(jorsl.mlp(hidden, capacity=20), optax.sgd(rate))
     >>> result = sweep(build, x, y, seeds=8, axes={"hidden": [10, 20], "rate": [0.001, 0.2, 5.0]})
