@@ -1,4 +1,4 @@
-"""The paper's own matrices, and textbook RLS, in plain NumPy. Nothing here comes from jorsl."""
+"""The paper's own matrices, and textbook RLS and Kalman filters, in plain NumPy. Nothing here comes from jorsl."""
 
 import numpy as np
 
@@ -79,3 +79,26 @@ def relaxed_nlms(x, y):
         w = w - rho * eta * g
         rates.append(rho * eta)
     return w, np.array(rates)
+
+
+def kalman_filter(f, g, z, P, Q, R, inputs, outputs):
+    """The extended Kalman filter, with all outputs at once and Jacobians by complex steps.
+
+    It returns the last predicted z and P, and each row's ŷ. Outputs that are NaN are left out.
+    """
+
+    def jacobian(function, z, u):
+        return np.column_stack([function(z + 1e-30j * unit, u).imag for unit in np.eye(len(z))]) / 1e-30
+
+    predictions = []
+    for u, y in zip(inputs, outputs, strict=True):
+        predictions.append(g(z, u))
+        seen = np.isfinite(y)
+        H = jacobian(g, z, u)[seen]
+        K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R[np.ix_(seen, seen)])
+        z = z + K @ (y - predictions[-1])[seen]
+        P = P - K @ H @ P
+        F = jacobian(f, z, u)
+        z = f(z, u)
+        P = F @ P @ F.T + Q
+    return z, P, np.array(predictions)

@@ -93,6 +93,11 @@ def test_every_old_path_leads_to_a_module_and_others_are_still_not_found():
         importlib.import_module("jorsl.linear.nothing")
 
 
+def test_a_module_of_the_old_package_does_not_hide_the_function_of_that_name():
+    assert pickle.loads(b"cjorsl.identifier.lags\nLags\n.") is jorsl.Lags
+    assert isinstance(jorsl.identifier(), jorsl.Learner)
+
+
 def test_settings_and_signals_come_back():
     assert load("lags") == jorsl.Lags(2, (3, 1), 0)
     assert load("scaling") == load("model").scaling

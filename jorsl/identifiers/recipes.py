@@ -17,6 +17,7 @@ from jorsl.networks import INITIAL_RANGE, Layer, Network, Weights, mlp
 from jorsl.online.ensemble import MEMORY, SHARPNESS, ensemble
 from jorsl.online.learner import Learner, learner
 from jorsl.online.per_output import per_output
+from jorsl.rules.contract import scaled
 from jorsl.rules.gauss_newton import gauss_newton
 from jorsl.rules.optimal_rate import optimal_rate
 
@@ -200,7 +201,7 @@ def _init(inner: Network, slope: float, offset: float, key: PRNGKeyArray, x: Arr
     # Weights that are uniform in ±r have the variance r² / 3, and a unit sums len(x) of them.
     weight_range = slope * (3 / len(x)) ** 0.5
     rescaled = [
-        Layer(weight_range / INITIAL_RANGE * layer.weight, offset / INITIAL_RANGE * layer.bias)
+        Layer(scaled(weight_range / INITIAL_RANGE, layer.weight), scaled(offset / INITIAL_RANGE, layer.bias))
         for layer in hidden_layers
     ]
     return params._replace(layers=(*rescaled, Layer(jnp.zeros_like(last.weight), jnp.zeros_like(last.bias))))

@@ -25,7 +25,7 @@ from jorsl.identifiers.error_codes import CODE_DISTANCE, CODES
 MAX_CODE_ROWS = 200
 """A wild value that comes back unchanged is an error code for this many rows on end. Then it may be a new level."""
 CODE_ROUNDING = 4
-"""A value is one of the usual codes if it is within this many roundings of it, since compilers differ in how they scale."""
+"""A value within this many roundings of a usual code is that code, since the two may have been scaled differently."""
 SPREADS_IN_RANGE = 4.0
 """A signal's range is about this many times its standard deviation: 3.5 for uniform levels, and more for noise."""
 MIN_INPUT_MOVE = 0.2

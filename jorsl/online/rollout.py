@@ -1,8 +1,8 @@
 """The free run of a learner that keeps the plant's past in its own state."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,9 @@ from jorsl.precision import for_any_precision
 from jorsl.rules.gain import without_gain_matrices
 
 
-class PredictFromPast(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PredictFromPast:
     """The `predict` of a learner whose x is the row of inputs, and whose state holds the plant's past.
 
     It is called like any other `predict`, and brings along what `rollout` needs.

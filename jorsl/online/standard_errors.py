@@ -31,7 +31,7 @@ def standard_errors(state: PyTree, params: Params | None = None) -> Params:
     with_gain = [node for node in jax.tree.leaves(state, has_gain_matrix) if has_gain_matrix(node)]
     if len(with_gain) != 1:
         raise ValueError(
-            f"standard_errors needs a state with one gain matrix, but this {type(state).__name__} has {len(with_gain)}; "
+            f"this {type(state).__name__} has {len(with_gain)} gain matrices, and standard_errors needs one; "
             "use state_space, or one learner whose rule is gauss_newton"
         )
     variances = with_gain[0].variances
@@ -48,9 +48,8 @@ def standard_errors(state: PyTree, params: Params | None = None) -> Params:
             "pass as params those that gauss_newton trains"
         )
     _, *parts = jax.lax.split(safe_root(jnp.asarray(variances)), [hidden, *sizes], axis=batch_axes)
-    return structure.unflatten(
-        part.reshape(jnp.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)
-    )
+    shaped = [part.reshape(jnp.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)
 
 
 def _params_of(state: PyTree) -> Params:

@@ -148,6 +148,8 @@ def propagate(
     # A state may be a small difference of large terms, whose rounding its variance must cover.
     rounding = _rounding(gain.variances) * (jacobian**2 @ gain.variances)
     state_variances = jnp.sum(moved * jacobian, axis=1) + rounding + process_noise
+    # At rest and without process noise, a stable state's variance would sink until it underflows.
+    state_variances += jnp.finfo(covariance.dtype).tiny ** 0.5
     return Gain(
         jnp.block([[(of_states + of_states.T) / 2, across], [across.T, of_parameters]]),
         jnp.concatenate([state_variances, growth * gain.variances[states:]]),

@@ -265,7 +265,7 @@ def _measure(
 def _advance(
     settings: _Settings, state: StateSpaceState, gain: Gain, step: Vector, seen: Innovations
 ) -> tuple[StateSpaceState, Scalar]:
-    """Corrects z by `step` and moves it and P on to the next row. It also returns how the parameters' variances grew."""
+    """Corrects z by `step`, and moves z and P on to the next row. It also returns the parameters' widening."""
     dtype = step.dtype
     states = _size(state.x)
     z, unravel = joined(state.x, state.params)
@@ -346,7 +346,7 @@ def _variances(name: str, values: PyTree, like: PyTree, dtype: jnp.dtype) -> Vec
 
 def _is_function(params: object) -> bool:
     """Tells a function of the key from a pytree that can also be called, as an Equinox module can."""
-    is_leaf = jax.tree.structure(params) == jax.tree.structure(0)
+    is_leaf = jax.tree_util.all_leaves([params])
     return callable(params) and (is_leaf or isinstance(params, Partial))
 
 

@@ -21,14 +21,16 @@ NOISE_MEMORY = 50.0
 """The measurement noise is estimated over this many rows, as in `gauss_newton`. So it comes down slowly from its high
 start, which keeps the filter from trusting the first rows, where its linearisation is poor."""
 LARGEST_SURPRISE = 16.0
-"""A squared error counts as at most this multiple of its expected size, so one outlier adds at most 30 % to the noise."""
+"""A squared error counts as at most this multiple of its expected size, so an outlier adds at most 30 % to r."""
 
 FIRST_SHARE = 0.1
 """The process noise starts as this share of each state's mean squared move, since the model starts out wrong."""
 LEAST_SHARE = 1e-6
 """The share falls no lower. That costs an exact model almost nothing, and leaves a short way back up."""
-MOST_SHARE = 10.0
-"""The share rises no higher. It must be able to pass 1 for a state that only the noise moves."""
+MOST_SHARE = 1.0
+"""The share rises no higher, since the noise is then all that moves a state. Beyond it, a model is no longer learned."""
+MOST_SHARE_IF_KNOWN = 10.0
+"""With no parameters to learn, it may pass 1, without which a state that only the noise moves could not speed up."""
 SHARE_RATE = 0.2
 """A row moves the share's logarithm by about this much, so it crosses its whole range in about a hundred rows."""
 SHARE_LEAK = 0.03
@@ -128,7 +130,8 @@ def estimate_process_noise(
     squared_score = jnp.minimum(seen.surprise, LARGEST_SURPRISE) * safe_ratio(slope**2, squared_slope)
     score = jnp.sign(seen.error) * jnp.sign(slope) * safe_root(squared_score)
     evidence = jnp.sum(jnp.where(seen.observed, score - SHARE_LEAK, 0)) / math.sqrt(len(score))
-    log_share = jnp.clip(state.log_share + SHARE_RATE * evidence, math.log(LEAST_SHARE), math.log(MOST_SHARE))
+    most = MOST_SHARE if state.trend.size else MOST_SHARE_IF_KNOWN
+    log_share = jnp.clip(state.log_share + SHARE_RATE * evidence, math.log(LEAST_SHARE), math.log(most))
 
     squared_move = state.squared_move + (move**2 - state.squared_move) / rows
     state = state._replace(
@@ -155,5 +158,7 @@ def watch_for_trend(state: ProcessNoiseState, step: Parameters) -> tuple[Process
     variance = forgetting**2 * state.trend_variance + step**2
     moving = jnp.sum(variance > 0, dtype=step.dtype)
     has_trend = jnp.sum(safe_ratio(trend**2, variance)) > TREND_LIMIT * moving
+    # A row that teaches nothing, as in a gap, leaves m² / v as it was, and is no new sign of a trend.
+    has_trend &= (step != 0).any()
     widening = jnp.where(has_trend, WIDENING, jnp.ones_like(moving))
     return state._replace(trend=trend, trend_variance=variance), widening
