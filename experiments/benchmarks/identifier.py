@@ -11,6 +11,8 @@ import jorsl
 
 KEY = jax.random.key(0)
 ROUNDS = 9
+FORGETTING = (1.0, 0.99)
+STEP = 1e-5
 
 
 def errors_of(online, u, y):
@@ -59,12 +61,14 @@ def memory_of_a_gradient(rows=5000):
         _, trace = jorsl.run(online, online.init(KEY, x[0], y[0]), x, y, checkpoint=checkpoint)
         return jnp.mean(trace.error**2)
 
-    print_header("checkpoint", "MB", "seconds", "gradient")
+    print_header("checkpoint", "MB", "seconds", *(f"gradient at λ = {factor}" for factor in FORGETTING))
     for checkpoint in (False, True):
-        gradient = jax.jit(jax.grad(partial(loss, checkpoint=checkpoint))).lower(0.999).compile()
+        gradient = jax.jit(jax.grad(partial(loss, checkpoint=checkpoint))).lower(1.0).compile()
         megabytes = gradient.memory_analysis().temp_size_in_bytes / 1e6
-        duration = np.median([seconds(lambda gradient=gradient: float(gradient(0.999))) for _ in range(3)])
-        print_row(str(checkpoint), megabytes, duration, float(gradient(0.999)))
+        duration = np.median([seconds(lambda gradient=gradient: float(gradient(1.0))) for _ in range(3)])
+        print_row(str(checkpoint), megabytes, duration, *(f"{gradient(factor):.3g}" for factor in FORGETTING))
+    slopes = [(loss(factor, False) - loss(factor - STEP, False)) / STEP for factor in FORGETTING]
+    print_row(f"slope over {STEP:g}", "", "", *(f"{slope:.3g}" for slope in slopes))
 
 
 if __name__ == "__main__":
@@ -75,4 +79,5 @@ if __name__ == "__main__":
         precision(options.records)
     if options.only != "precision":
         time_of_a_row()
-        memory_of_a_gradient()
+        with jax.enable_x64(True):
+            memory_of_a_gradient()
