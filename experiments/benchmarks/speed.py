@@ -37,10 +37,9 @@ def record(steps=STEPS):
     return tuple(map(np.asarray, jorsl.regressors(u, y, lags=1)))
 
 
-def first_states(learner, runs):
-    """The states that seeds 0, 1, … start from. A row that is all missing leaves them as they are."""
-    nothing = lambda channels: np.full((1, channels), np.nan)
-    return jorsl.sweep(lambda: learner, nothing(4), nothing(2), seeds=runs, keep="state").state
+def first_states(learner, runs, x, y):
+    """The states that seeds 0, 1, … start from."""
+    return jax.vmap(lambda seed: learner.init(jax.random.key(seed), x[0], y[0]))(jnp.arange(runs))
 
 
 def swept(build, x, y, runs=RUNS, **options):
@@ -104,7 +103,7 @@ def race(title, jobs, *, steps=STEPS, tolerance=1e-4, rounds=31, patience=2.0):
 
 def sweep():
     x, y = record()
-    states = first_states(PAPER, RUNS)
+    states = first_states(PAPER, RUNS, x, y)
     simd = partial(rivals.c_baseline, states.params, x, y, f"-DLANES={simd_lanes()}")
     race(
         f"{RUNS:,} seeds × {STEPS:,} steps, 4-10-2, optimal_rate, float32",
@@ -123,7 +122,7 @@ def sweep():
 
 def one_run():
     x, y = record()
-    states = first_states(PAPER, 1)
+    states = first_states(PAPER, 1, x, y)
     scalar = partial(rivals.c_baseline, states.params, x, y, "-DLANES=1")
     race(
         f"One run of {STEPS:,} steps, 4-10-2, optimal_rate, float32",
@@ -144,12 +143,11 @@ def gauss_newton(steps=1000, runs=16):
     settings = {"prior": 0.1, "noise": 0.01}
     learner = jorsl.learner(NETWORK, jorsl.gauss_newton(**settings, **TEXTBOOK))
     for count in (1, runs):
-        states = first_states(learner, count)
-        ours = alone(learner, states, x, y) if count == 1 else swept(lambda: learner, x, y, count)
+        states = first_states(learner, count, x, y)
         race(
             f"{count} × {steps:,} steps, 4-10-2, gauss_newton, float32",
             {
-                "jorsl.run" if count == 1 else "jorsl.sweep": ours,
+                "jorsl.run" if count == 1 else "jorsl.sweep": over_seeds(learner, count, x, y),
                 "Dynamax's filter": rivals.dynamax_filter(NETWORK, states.params, x, y, **settings),
             },
             steps=steps,
@@ -159,37 +157,76 @@ def gauss_newton(steps=1000, runs=16):
 
 
 def state_space(runs=64):
-    """The pendulum, started near the truth, where the default filter's errors are close to the textbook one's."""
+    """The pendulum is started near the truth, where the default filter's errors are close to the textbook one's."""
     plant = hidden_plants.PENDULUM
     u, y = hidden_plants.record(plant, jax.random.key(0), STEPS)
+    settings = {
+        "prior": 0.1,
+        "state_prior": 0.1,
+        "noise": hidden_plants.SENSOR_NOISE**2,
+        "process_noise": 1e-6,
+    }
+
+    def near_the_truth(key):
+        return plant.truth * jax.random.uniform(key, plant.truth.shape, float, 0.9, 1.1)
+
     model = plant.transition, hidden_plants.first_state
-    draw = lambda key: plant.truth * jax.random.uniform(key, plant.truth.shape, float, 0.9, 1.1)
-    priors = {"prior": 0.1, "state_prior": 0.1}
-    noises = {"noise": hidden_plants.SENSOR_NOISE**2, "process_noise": 1e-6}
-    textbook = jorsl.state_space(*model, draw, plant.start, **priors, **noises, outlier=None)
-    default = jorsl.state_space(*model, draw, plant.start, **priors)
-
-    def job(learner, count):
-        if count > 1:
-            return swept(lambda: learner, u, y, count)
-        return alone(learner, start_of(learner, 1), u, y)
-
-    def start_of(learner, count):
-        keys = jax.vmap(jax.random.key)(jnp.arange(count))
-        return jax.vmap(learner.init, (0, None, None))(keys, u[0], y[0])
-
+    textbook = jorsl.state_space(*model, near_the_truth, plant.start, **settings, outlier=None)
+    default = jorsl.state_space(
+        *model, near_the_truth, plant.start, settings["prior"], settings["state_prior"]
+    )
     for count in (1, runs):
-        start = start_of(textbook, count)
         race(
             f"{count} × {STEPS:,} steps, pendulum, 2 states and 3 parameters, state_space, float32",
             {
-                "jorsl, noise levels estimated": job(default, count),
-                "jorsl, noise levels stated": job(textbook, count),
-                "Dynamax's filter": rivals.dynamax_joint_filter(*model, start, u, y, **priors, **noises),
+                "jorsl, noise levels estimated": over_seeds(default, count, u, y),
+                "jorsl, noise levels stated": over_seeds(textbook, count, u, y),
+                "Dynamax's filter": rivals.dynamax_joint_filter(
+                    *model, first_states(textbook, count, u, y), u, y, **settings
+                ),
             },
-            tolerance=5e-2,
+            tolerance=2e-2,
             patience=1.0,
         )
+    for states in (4, 8):
+        recurrent_network(states, u[:2000], y[:2000])
+
+
+def recurrent_network(states, u, y):
+    """The weights are one vector, as Dynamax needs them: those of the state, of the input and of the output."""
+    settings = {"prior": 0.01, "state_prior": 0.1, "noise": 0.01, "process_noise": 1e-4}
+    size = states * (states + 2)
+
+    def transition(weights, x, u):
+        recurrent, from_input, _ = jnp.split(weights, [states**2, size - states])
+        return jnp.tanh(recurrent.reshape(states, states) @ x + from_input * u[0])
+
+    def observation(weights, x, u):
+        return (weights[-states:] @ x)[None]
+
+    def draw(key):
+        return 0.2 * jax.random.normal(key, (size,))
+
+    learner = jorsl.state_space(transition, observation, draw, jnp.zeros(states), **settings, outlier=None)
+    start = first_states(learner, 1, u, y)
+    race(
+        f"1 × {len(u):,} steps, recurrent network, {states} states and {size} weights, state_space, float32",
+        {
+            "jorsl, noise levels stated": alone(learner, start, u, y),
+            "Dynamax's filter": rivals.dynamax_joint_filter(transition, observation, start, u, y, **settings),
+        },
+        steps=len(u),
+        tolerance=2e-2,
+        patience=1.0,
+    )
+
+
+def over_seeds(learner, runs, x, y):
+    return (
+        swept(lambda: learner, x, y, runs)
+        if runs > 1
+        else alone(learner, first_states(learner, 1, x, y), x, y)
+    )
 
 
 def rls(prior=10.0):
@@ -222,7 +259,7 @@ def learners(runs=512):
         learner = jorsl.learner(jorsl.mlp(hidden), rule)
         jobs = (
             swept(lambda learner=learner: learner, x, y, runs),
-            rivals.plain_jax(learner, first_states(learner, runs), x, y),
+            rivals.plain_jax(learner, first_states(learner, runs, x, y), x, y),
         )
         # Rounding sends single runs of the last rule apart, so the medians over seeds are compared.
         ours, plain = (np.median(timed(job)[0]) for job in jobs)

@@ -3,6 +3,7 @@
 All that `gauss_newton` uses is elementwise in P but for its products with h, so XLA rewrites P once a sample, in place.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,8 +16,10 @@ from jorsl.rules.contract import Params, Scalar, Setting, at_most, check_range, 
 
 MAX_WEIGHTS = 10_000
 """The gain matrix of this many weights takes 0.8 GB in float64."""
-MAX_ELEMENTWISE_PRODUCT = 128**2
-"""A matrix product of up to this many multiplications is quicker as a plain sum than as a call to a library."""
+MAX_SMALL_GAIN = 128
+"""For up to this many weights, a product of matrices is quicker row by row than as a call to a library."""
+MAX_UNROLLED = 4
+"""A loop over up to this many outputs or states is written out, which runs faster and still compiles quickly."""
 CEILING = 100.0
 """Forgetting raises a weight's variance to at most this multiple of its prior."""
 
@@ -141,8 +144,8 @@ def propagate(
     growth = jnp.clip(safe_ratio(prior, gain.variances[states:]), 1, widening)
     stretch = jnp.sqrt(growth)
 
-    moved = _product(jacobian, covariance)
-    of_states = _product(moved, jacobian.T)
+    moved = by_rows(lambda row: jnp.matmul(covariance, row, precision="highest"), jacobian, len(covariance))
+    of_states = by_rows(lambda row: jnp.matmul(jacobian, row, precision="highest"), moved, len(covariance))
     across = moved[:, states:] * stretch[None, :]
     of_parameters = covariance[states:, states:] * jnp.outer(stretch, stretch)
     # A state may be a small difference of large terms, whose rounding its variance must cover.
@@ -155,6 +158,13 @@ def propagate(
         jnp.concatenate([state_variances, growth * gain.variances[states:]]),
         None,
     )
+
+
+def by_rows(function: Callable[[Array], PyTree], rows: Float[Array, "rows columns"], weights: int) -> PyTree:
+    """Maps `function` over the `rows` of a matrix, in the way that is quicker beside a P for that many `weights`."""
+    if weights > MAX_SMALL_GAIN:
+        return jax.vmap(function)(rows)
+    return jax.lax.scan(lambda _, row: (None, function(row)), None, rows, unroll=len(rows) <= MAX_UNROLLED)[1]
 
 
 def with_diagonal(matrix: Matrix | Scalar, diagonal: Vector) -> Matrix:
@@ -181,14 +191,6 @@ def _less(gain: Gain, left: Vector, right: Vector) -> Gain:
     # Rounding is relative to the variances as they were, so a little of what is taken from them stays.
     variances = gain.variances - (1 - _rounding(left)) * left * right
     return Gain(gain.covariance - jnp.outer(left, right), variances, loosest)
-
-
-def _product(
-    left: Float[Array, "rows inner"], right: Float[Array, "inner columns"]
-) -> Float[Array, "rows columns"]:
-    if left.size * right.shape[1] > MAX_ELEMENTWISE_PRODUCT:
-        return jnp.matmul(left, right, precision="highest")
-    return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
 
 
 def _rounding(like: Vector) -> float:

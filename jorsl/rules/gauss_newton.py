@@ -24,6 +24,7 @@ from jorsl.rules.contract import (
 from jorsl.rules.forgetting import Forgetting, as_forgetting
 from jorsl.rules.gain import (
     CEILING,
+    MAX_UNROLLED,
     Gain,
     Matrix,
     Vector,
@@ -165,7 +166,9 @@ def _update(
         (gain, step), found = absorb(start, tuple(part[0] for part in entries))
         surprise, observed = (part[None] for part in found)
     else:
-        (gain, step), (surprise, observed) = jax.lax.scan(absorb, start, entries, unroll=error.size <= 4)
+        (gain, step), (surprise, observed) = jax.lax.scan(
+            absorb, start, entries, unroll=error.size <= MAX_UNROLLED
+        )
 
     noise, samples = _estimate_noise(state, settings.noise_memory, level, surprise, observed)
     forgetting_state, forgetting = settings.forgetting.step(state.forgetting_state, lambda: error @ error)

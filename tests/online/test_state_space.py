@@ -40,7 +40,7 @@ def coverage(plant, state):
     return np.mean(np.abs(state.params - plant.truth) <= 1.96 * jorsl.standard_errors(state))
 
 
-@pytest.mark.parametrize(("states", "outputs"), [(3, 2), (30, 5)])
+@pytest.mark.parametrize(("states", "outputs"), [(3, 2), (130, 5)])
 def test_on_a_known_linear_plant_it_is_the_kalman_filter(x64, states, outputs):
     random = np.random.default_rng(0)
     A = 0.9 * np.linalg.qr(random.normal(size=(states, states)))[0]
@@ -117,6 +117,22 @@ def test_a_gap_does_not_widen_the_intervals_even_after_a_trend():
     assert online.step(state, u[0], y[0])[1].forgetting < 1
     after, _ = jorsl.run(online, state, u, y * jnp.nan)
     assert_array_equal(jorsl.standard_errors(after), jorsl.standard_errors(state))
+
+
+def test_a_plant_at_rest_leaves_the_intervals_as_wide_as_the_priors():
+    at_rest = PENDULUM._replace(lowest_input=0, highest_input=0, start=np.zeros(2))
+    state, _ = over_seeds(at_rest, seeds=8)
+    share_of_prior = jorsl.standard_errors(state) / PENDULUM.truth
+    assert share_of_prior.max() < 1.001
+    assert np.median(share_of_prior, axis=0).min() > 0.8
+
+
+def test_a_first_state_that_is_known_exactly_needs_no_noise_level_either():
+    state, _ = over_seeds(PENDULUM, seeds=8, x0=PENDULUM.start, state_prior=0.0)
+    assert worst_error(PENDULUM, state) < 0.03
+    u, y = record(PENDULUM, KEY, 20)
+    _, trace = run_from_seed(learner_of(PENDULUM, x0=PENDULUM.start, state_prior=0.0), u, y)
+    assert trace.status[0] == Status.OK
 
 
 def test_a_record_without_noise_gives_the_parameters_almost_exactly():

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jorsl.rules.contract import Params
-from jorsl.rules.gain import Vector
+from jorsl.rules.gain import Vector, by_rows
 
 Inputs = Float[Array, " inputs"]
 Equation = Callable[[Params, PyTree, Inputs], PyTree]
@@ -52,12 +52,12 @@ def linearized(
     """
     z, unravel = joined(x, params)
 
-    def flat_function(z: Vector) -> tuple[Array, Array]:
+    def flat_function(z: Vector) -> Float[Array, " results"]:
         x, params = unravel(z)
-        value, _ = ravel_pytree(function(params, x))
-        return value, value
+        return ravel_pytree(function(params, x))[0]
 
-    jacobian, value = jax.jacrev(flat_function, has_aux=True)(z)
+    value, pull_back = jax.vjp(flat_function, z)
+    (jacobian,) = by_rows(pull_back, jnp.eye(len(value), dtype=value.dtype), len(z))
     return value, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
 
 

@@ -23,6 +23,7 @@ from jorsl.online.state_space.equations import (
 from jorsl.online.state_space.noise import Innovations, Outputs, ProcessNoiseState
 from jorsl.rules.contract import Params, Scalar, Setting, check_range, safe_ratio
 from jorsl.rules.gain import (
+    MAX_UNROLLED,
     Gain,
     Matrix,
     Vector,
@@ -258,7 +259,9 @@ def _measure(
         return (gain, step + correction), seen
 
     start = opened(state.covariance, state.variances), jnp.zeros_like(state.variances)
-    (gain, step), seen = jax.lax.scan(absorb, start, (slopes, error, noise, observed), unroll=len(error) <= 4)
+    (gain, step), seen = jax.lax.scan(
+        absorb, start, (slopes, error, noise, observed), unroll=len(error) <= MAX_UNROLLED
+    )
     return gain, step, seen
 
 

@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jorsl.rules.contract import Scalar, safe_ratio, safe_root
+from jorsl.rules.gain import MAX_UNROLLED
 
 NOISE_MEMORY = 50.0
 """The measurement noise is estimated over this many rows, as in `gauss_newton`. So it comes down slowly from its high
@@ -123,7 +124,9 @@ def estimate_process_noise(
         slope = output.slope @ sensitivity
         return sensitivity - output.kalman_gain * slope + output.correction, slope
 
-    sensitivity, slope = jax.lax.scan(correct, state.sensitivity, seen, unroll=len(seen.error) <= 4)
+    sensitivity, slope = jax.lax.scan(
+        correct, state.sensitivity, seen, unroll=len(seen.error) <= MAX_UNROLLED
+    )
     rows = jnp.minimum(state.rows + 1, MOVE_MEMORY)
     squared_slope = state.squared_slope + (slope**2 - state.squared_slope) / jnp.minimum(rows, SLOPE_MEMORY)
     squared_slope = jnp.where(seen.observed, squared_slope, state.squared_slope)
