@@ -188,11 +188,10 @@ def state_space(runs=64):
             tolerance=2e-2,
             patience=1.0,
         )
-    for states in (4, 8):
-        recurrent_network(states, u[:2000], y[:2000])
+    recurrent_network(u[:2000], y[:2000])
 
 
-def recurrent_network(states, u, y):
+def recurrent_network(u, y, states=4):
     """The weights are one vector, as Dynamax needs them: those of the state, of the input and of the output."""
     settings = {"prior": 0.01, "state_prior": 0.1, "noise": 0.01, "process_noise": 1e-4}
     size = states * (states + 2)

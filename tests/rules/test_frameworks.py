@@ -10,27 +10,30 @@ from flax import nnx
 import jorsl
 from tests.data import rms, siso
 
+KEY = jax.random.key(0)
 X = np.random.default_rng(0).uniform(-1, 1, (400, 4, 2)).astype("float32")
 Y = np.sin(2 * X[..., :1]) * 0.5 + 0.3 * X[..., 1:]
 
 
-def flax_model(inputs):
-    rngs = nnx.Rngs(0)
+def flax_model(inputs, key=KEY):
+    rngs = nnx.Rngs(key)
     return nnx.Sequential(nnx.Linear(inputs, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
 
 
-def equinox_model(inputs):
-    return eqx.nn.MLP(inputs, 1, 8, 1, activation=jnp.tanh, key=jax.random.key(0))
+def equinox_model(inputs, key=KEY):
+    return eqx.nn.MLP(inputs, 1, 8, 1, activation=jnp.tanh, key=key)
 
 
 def flax_network(inputs):
-    graph, params = nnx.split(flax_model(inputs))
-    return jorsl.Network(lambda *_: params, lambda params, x: nnx.merge(graph, params)(x))
+    graph, _ = nnx.split(flax_model(inputs))
+    init = lambda key, x, y: nnx.state(flax_model(inputs, key))
+    return jorsl.Network(init, lambda params, x: nnx.merge(graph, params)(x))
 
 
 def equinox_network(inputs):
-    params, static = eqx.partition(equinox_model(inputs), eqx.is_array)
-    return jorsl.Network(lambda *_: params, lambda params, x: eqx.combine(params, static)(x))
+    _, static = eqx.partition(equinox_model(inputs), eqx.is_array)
+    init = lambda key, x, y: eqx.filter(equinox_model(inputs, key), eqx.is_array)
+    return jorsl.Network(init, lambda params, x: eqx.combine(params, static)(x))
 
 
 @pytest.mark.parametrize("relaxation", [1.0, "auto"])
@@ -82,3 +85,10 @@ def test_through_identify_and_a_saved_file(network, rule, error, tmp_path):
     np.testing.assert_equal(
         *(jax.tree.leaves(one.state) for one in (jorsl.load(tmp_path / "model.npz", learner=learner), model))
     )
+
+
+@pytest.mark.parametrize("network", [flax_network, equinox_network])
+def test_each_seed_of_a_sweep_is_another_run(network):
+    learner = jorsl.learner(network(4), jorsl.optimal_rate())
+    result = jorsl.sweep(lambda: learner, *jorsl.regressors(*siso(50), lags=2), seeds=3)
+    assert len(set(result.mse.tolist())) == 3

@@ -29,7 +29,7 @@ FIRST_SHARE = 0.1
 LEAST_SHARE = 1e-6
 """The share falls no lower. That costs an exact model almost nothing, and leaves a short way back up."""
 MOST_SHARE = 1.0
-"""The share rises no higher, since the noise is then all that moves a state. Beyond it, a model is no longer learned."""
+"""The share rises no higher: the noise is then all that moves a state, and beyond that no model is learned."""
 MOST_SHARE_IF_KNOWN = 10.0
 """With no parameters to learn, it may pass 1, without which a state that only the noise moves could not speed up."""
 SHARE_RATE = 0.2
