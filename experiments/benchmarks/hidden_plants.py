@@ -76,6 +76,7 @@ PLANTS = {
     ),
     "pendulum, light gusts": PENDULUM._replace(process_noise=0.03),
     "pendulum, strong gusts": PENDULUM._replace(process_noise=0.15),
+    "pendulum at rest": PENDULUM._replace(start=np.zeros(2), lowest_input=0, highest_input=0),
     "two tanks": Plant(two_tanks, np.array([0.1, 0.15, 0.08]), np.array([1.0, 1.0]), 0.3, 1.7, 40),
 }
 

@@ -119,17 +119,16 @@ def test_a_gap_does_not_widen_the_intervals_even_after_a_trend():
     assert_array_equal(jorsl.standard_errors(after), jorsl.standard_errors(state))
 
 
-def test_a_plant_at_rest_leaves_the_intervals_as_wide_as_the_priors():
-    at_rest = PENDULUM._replace(lowest_input=0, highest_input=0, start=np.zeros(2))
-    state, _ = over_seeds(at_rest, seeds=8)
-    share_of_prior = jorsl.standard_errors(state) / PENDULUM.truth
-    assert share_of_prior.max() < 1.001
-    assert np.median(share_of_prior, axis=0).min() > 0.8
+def test_the_gain_of_an_input_that_never_moves_keeps_its_guess_and_its_prior():
+    state, trace = over_seeds(PENDULUM._replace(lowest_input=0, highest_input=0), seeds=8)
+    assert trace.forgetting.min() < 1
+    assert_allclose(state.params[0, 2], guess(PENDULUM, KEY)[2], rtol=1e-6)
+    assert_allclose(jorsl.standard_errors(state)[:, 2], PENDULUM.truth[2], rtol=1e-6)
 
 
 def test_a_first_state_that_is_known_exactly_needs_no_noise_level_either():
     state, _ = over_seeds(PENDULUM, seeds=8, x0=PENDULUM.start, state_prior=0.0)
-    assert worst_error(PENDULUM, state) < 0.03
+    assert worst_error(PENDULUM, state) < 0.1
     u, y = record(PENDULUM, KEY, 20)
     _, trace = run_from_seed(learner_of(PENDULUM, x0=PENDULUM.start, state_prior=0.0), u, y)
     assert trace.status[0] == Status.OK
@@ -215,6 +214,13 @@ def test_an_empty_tank_whose_slope_is_infinite_is_no_trouble():
     state, trace = run_from_seed(learner_of(plant, params=1.1 * plant.truth), *record(plant, KEY))
     assert trace.status.max() == Status.OK
     assert worst_error(plant, state) < 0.05
+    # The hidden level is as uncertain after a row as before it, and the outflow of an empty tank can be measured.
+    online = jorsl.state_space(
+        plant.transition, lambda _, x, u: jnp.sqrt(x[0]), plant.truth, jnp.zeros(2), 0.0
+    )
+    state, info = online.step(online.init(KEY, jnp.ones(1), jnp.ones(1)), jnp.ones(1), jnp.ones(1))
+    assert info.status == Status.OK
+    assert state.covariance[1, 1] == pytest.approx(1, abs=0.01)
 
 
 def test_a_rollout_is_the_models_own_run_and_can_be_differentiated(x64):

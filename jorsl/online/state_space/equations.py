@@ -48,7 +48,7 @@ def linearized(
 ) -> tuple[Float[Array, " results"], Float[Array, "results estimates"]]:
     """Returns the flattened `function(params, x)` and its Jacobian by z = [x, θ].
 
-    A derivative that is not finite, such as that of √x at 0, counts as zero.
+    A derivative may not be finite, as that of √x at 0. The caller chooses what stands in for it.
     """
     z, unravel = joined(x, params)
 
@@ -58,7 +58,7 @@ def linearized(
 
     value, pull_back = jax.vjp(flat_function, z)
     (jacobian,) = by_rows(pull_back, jnp.eye(len(value), dtype=value.dtype), len(z))
-    return value, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    return value, jacobian
 
 
 def joined(x: PyTree, params: Params) -> tuple[Vector, Callable[[Vector], tuple[PyTree, Params]]]:

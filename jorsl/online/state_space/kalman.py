@@ -206,7 +206,7 @@ def _step(
     observed = jnp.isfinite(y)
     # Zeros stand in for what is missing, so that no NaN reaches a derivative.
     error = jnp.where(observed, jnp.where(observed, y, 0) - prediction, 0)
-    slopes = jnp.where(observed[:, None], slopes, 0)
+    slopes = jnp.where(observed[:, None] & jnp.isfinite(slopes), slopes, 0)
 
     noise = _noise_of_row(state, slopes, error)
     gain, step, seen = _measure(state, slopes, error, noise, observed, settings.outlier)
@@ -275,6 +275,8 @@ def _advance(
     x, params = unravel(z + step)
     move_on = lambda params, x: settings.equations.next_state(params, x, state.last_input)
     next_x, jacobian = linearized(move_on, params, x)
+    # Where the model has no derivative, a state is taken to stay as it is, so that it keeps its variance.
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, jnp.eye(*jacobian.shape, dtype=dtype))
 
     estimate = state.process_noise
     if estimate is None:
