@@ -148,11 +148,10 @@ def propagate(
     of_states = by_rows(lambda row: jnp.matmul(jacobian, row, precision="highest"), moved, len(covariance))
     across = moved[:, states:] * stretch[None, :]
     of_parameters = covariance[states:, states:] * jnp.outer(stretch, stretch)
-    # A state may be a small difference of large terms, whose rounding its variance must cover.
-    rounding = _rounding(gain.variances) * (jacobian**2 @ gain.variances)
-    state_variances = jnp.sum(moved * jacobian, axis=1) + rounding + process_noise
+    state_variances = jnp.sum(moved * jacobian, axis=1) + process_noise
     # At rest and without process noise, a stable state's variance would sink until it underflows.
     state_variances += jnp.finfo(covariance.dtype).tiny ** 0.5
+    # Rounding skews the product a little, and an unstable transition would amplify that without limit.
     return Gain(
         jnp.block([[(of_states + of_states.T) / 2, across], [across.T, of_parameters]]),
         jnp.concatenate([state_variances, growth * gain.variances[states:]]),

@@ -140,7 +140,8 @@ def test_the_gradient_of_a_run_with_gaps_matches_finite_differences(x64, preset,
     @jax.jit
     @jax.value_and_grad
     def loss(size):
-        return jnp.nanmean(run_from_seed(online, size * u, y + size)[1].error ** 2)
+        state, trace = run_from_seed(online, size * u, y + size)
+        return jnp.nanmean(trace.error**2) + state.variance[0]
 
     assert_allclose(loss(1.0)[1], (loss(1 + step)[0] - loss(1 - step)[0]) / (2 * step), rtol=10 * step)
 

@@ -25,9 +25,10 @@ def loss_of(rule, x, y, hidden=3, **options):
     ids=["forgetting", "drift", "momentum"],
 )
 def test_at_a_default_on_a_bound_the_gradient_is_the_slope_toward_the_inside(x64, rule, default, inward):
-    x, y = paper_rows(100)
-    # An input that has not yet moved leaves some variances exactly at their priors.
+    x, y = paper_rows(200)
+    # An input that has not yet moved leaves some variances exactly at their priors, and so does a shock.
     x = x.at[:20, 0].set(0)
+    y = y.at[150].add(3)
     loss = jax.jit(jax.value_and_grad(lambda setting: loss_of(rule(setting), x, y)))
     step = inward * 1e-9
     value, gradient = loss(default)
@@ -61,3 +62,12 @@ def test_with_checkpoints_a_gradient_keeps_a_small_share_of_the_arrays():
 def test_a_checkpoint_that_is_no_number_of_rows_is_refused(checkpoint):
     with pytest.raises(ValueError, match="checkpoint must be"):
         loss_of(jorsl.optimal_rate(), *paper_rows(5), checkpoint=checkpoint)
+
+
+def test_drift_does_not_raise_a_variance_that_is_at_its_prior_and_its_gradient_agrees():
+    def variance_of_unused_weight(drift):
+        learner = jorsl.learner(jorsl.mlp((), output="linear"), jorsl.gauss_newton(drift=drift))
+        state, _ = run_from_seed(learner, jnp.zeros((5, 1)), jnp.ones((5, 1)))
+        return state.opt_state.variances[0]
+
+    assert jax.value_and_grad(variance_of_unused_weight)(0.0) == (1, 0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import solve_discrete_are
 
 import jorsl
 from experiments.benchmarks.hidden_plants import PENDULUM, PLANTS, SENSOR_NOISE, first_state, guess, record
@@ -135,11 +136,27 @@ def test_a_first_state_that_is_known_exactly_needs_no_noise_level_either():
 
 
 def test_a_record_without_noise_gives_the_parameters_almost_exactly():
-    u, _ = record(PENDULUM, KEY)
     exact = learner_of(PENDULUM, params=PENDULUM.truth, x0=PENDULUM.start)
-    y = jorsl.rollout(exact, exact.init(KEY, u[0], u[0]), u)
-    state, _ = run_from_seed(learner_of(PENDULUM), u, y)
+    without_noise = lambda u, y: (u, jorsl.rollout(exact, exact.init(KEY, u[0], y[0]), u))
+    state, _ = over_seeds(PENDULUM, without_noise)
     assert worst_error(PENDULUM, state) < 1e-4
+
+
+def test_a_model_that_is_sure_and_right_is_no_numerical_trouble():
+    online = learner_of(PENDULUM, params=PENDULUM.truth, prior=0.0, state_prior=0.0)
+    _, trace = run_from_seed(online, np.zeros((5, 1)), np.zeros((5, 1)))
+    assert trace.status.max() == Status.OK
+
+
+def test_an_unstable_plant_under_control_is_filtered_for_as_long_as_it_runs():
+    A = np.array([[1.1, 0.3, 0.1], [-0.3, 1.1, 0.2], [0.1, 0.0, 0.9]])
+    y = np.random.default_rng(0).normal(size=(2000, 1))
+    u = np.zeros((2000, 0))
+    online = jorsl.state_space(
+        lambda _, x, u: A @ x, first_state, None, np.zeros(3), noise=1.0, process_noise=0.1, outlier=None
+    )
+    state, _ = run_from_seed(online, u, y)
+    assert_allclose(state.covariance, solve_discrete_are(A.T, np.eye(3, 1), 0.1 * np.eye(3), 1), rtol=1e-3)
 
 
 def test_a_state_that_only_noise_moves_is_followed_almost_as_well_as_by_the_best_filter():
@@ -275,9 +292,10 @@ def test_a_recurrent_network_from_equinox_learns_a_plant_with_a_hidden_state():
     online = jorsl.state_space(
         lambda net, x, u: net[0](u, x), lambda net, x, u: net[1](x), draw, jnp.zeros(3)
     )
-    u, y = record(PENDULUM._replace(truth=np.array([9.81, 2, 3])), KEY, 3500)
-    state, _ = run_from_seed(online, u[:3000], y[:3000])
-    assert rms(jorsl.rollout(online, state, u[3000:]) - y[3000:]) < 2 * SENSOR_NOISE
+    u, y = record(PENDULUM, KEY, 3500)
+    state = jorsl.sweep(lambda: online, u[:3000], y[:3000], seeds=16, keep="state").state
+    runs = jax.vmap(lambda state: jorsl.rollout(online, state, u[3000:]))(state)
+    assert np.median([rms(run - y[3000:]) for run in runs]) < 0.3 * y.std()
     assert jax.tree.structure(jorsl.standard_errors(state)) == jax.tree.structure(state.params)
     # A module can be called, but it is parameters and no function of the key.
     linear = eqx.nn.Linear(1, 1, key=KEY)

@@ -34,8 +34,6 @@ MOST_SHARE_IF_KNOWN = 10.0
 """With no parameters to learn, it may pass 1, without which a state that only the noise moves could not speed up."""
 SHARE_RATE = 0.2
 """A row moves the share's logarithm by about this much, so it crosses its whole range in about a hundred rows."""
-SHARE_LEAK = 0.03
-"""The share falls unless the errors' correlation is above this. Without sensor noise nothing else would lower it."""
 MOVE_MEMORY = 200.0
 """The rows over which a state's moves are averaged, which is long enough to span the rests between steps."""
 SLOPE_MEMORY = 20.0
@@ -116,7 +114,7 @@ def estimate_process_noise(
     A larger q gives a larger gain K. So this is a recursive prediction-error method for log q, with A as the
     transition's `jacobian`, and with e and hᵀψ each in units of its own standard deviation:
 
-        log q ← log q + `SHARE_RATE` (e hᵀψ − `SHARE_LEAK`)
+        log q ← log q + `SHARE_RATE` e hᵀψ
         ψ ← A (ψ − K hᵀψ + K e)
     """
 
@@ -132,7 +130,7 @@ def estimate_process_noise(
     squared_slope = jnp.where(seen.observed, squared_slope, state.squared_slope)
     squared_score = jnp.minimum(seen.surprise, LARGEST_SURPRISE) * safe_ratio(slope**2, squared_slope)
     score = jnp.sign(seen.error) * jnp.sign(slope) * safe_root(squared_score)
-    evidence = jnp.sum(jnp.where(seen.observed, score - SHARE_LEAK, 0)) / math.sqrt(len(score))
+    evidence = jnp.sum(score) / math.sqrt(len(score))
     most = MOST_SHARE if state.trend.size else MOST_SHARE_IF_KNOWN
     log_share = jnp.clip(state.log_share + SHARE_RATE * evidence, math.log(LEAST_SHARE), math.log(most))
 
