@@ -276,7 +276,7 @@ def _advance(
     move_on = lambda params, x: settings.equations.next_state(params, x, state.last_input)
     next_x, jacobian = linearized(move_on, params, x)
     # Where the model has no derivative, a state is taken to stay as it is, so that it keeps its variance.
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, jnp.eye(*jacobian.shape, dtype=dtype))
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, jnp.eye(states, len(z), dtype=dtype))
 
     estimate = state.process_noise
     if estimate is None:
