@@ -52,7 +52,7 @@ class StateSpaceState(NamedTuple):
     variances: Vector
     """The diagonal of the covariance."""
     noise: Outputs
-    """Each output's measurement noise variance r."""
+    """Each output's measurement noise variance r. An estimate is 0 until that output has been seen."""
     samples: Outputs
     """How many samples each estimate of r rests on."""
     process_noise: ProcessNoiseState | None
@@ -116,8 +116,8 @@ def state_space(
     >>> y = jax.lax.scan(lambda x, u: (0.9 * x + u, x), jnp.zeros(1), u)[1] + noise
     >>> online = state_space(lambda pole, x, u: pole * x + u, lambda pole, x, u: x, 0.5, jnp.zeros(1))
     >>> state, _ = jorsl.run(online, online.init(jax.random.key(1), u[0], y[0]), u, y)
-    >>> print(f"pole {state.params:.2f} ± {jorsl.standard_errors(state):.2f}")
-    pole 0.90 ± 0.00
+    >>> print(f"pole {state.params:.2f} ± {jorsl.standard_errors(state):.3f}")
+    pole 0.90 ± 0.003
     """
     for name, function in (("transition", transition), ("observation", observation)):
         if not callable(function):
