@@ -2,10 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -18,9 +16,9 @@ from jorsl.identifiers.recipes import build
 from jorsl.identifiers.stream import StreamState
 from jorsl.online.learner import Learner, Trace
 from jorsl.online.rollout import PredictFromPast
-from jorsl.online.rows import as_row, check_channels, prediction_error
-from jorsl.online.settings import Structure, split
-from jorsl.precision import for_any_precision, like_numpy
+from jorsl.online.rows import as_row, check_channels, check_state, first_row, prediction_error
+from jorsl.online.settings import call_compiled
+from jorsl.precision import like_numpy
 
 
 @runtime_checkable
@@ -83,7 +81,7 @@ def identifier(
         scaling: A `Scaling`, or None to take the signals as they are. The presets and the fault screen expect
             signals of about the size 1, so give a scaling for any others.
 
-    >>> import jorsl
+    >>> import jax, jorsl
     >>> u, y = jorsl.plants.sha_bajic(jax.random.key(0), steps=2000)
     >>> online = identifier("gauss-newton", lags=1, scaling=jorsl.Scaling.fit(u, y))
     >>> state, trace = jorsl.run(online, online.init(jax.random.key(0), u[0], y[0]), u, y)
@@ -111,10 +109,7 @@ def _scales_of(scaling: object) -> _Scales | None:
 def _init(
     settings: _Settings, key: PRNGKeyArray, u: Float[ArrayLike, " inputs"], y: Float[ArrayLike, " outputs"]
 ) -> StreamState:
-    u = as_row("u", u)
-    y = as_row("y", y)
-    if not len(y):
-        raise ValueError("y has no channels; give at least one output")
+    u, y = first_row(u, y)
     if isinstance(settings.learner, str):
         _, note = preset(settings.learner, regressors_of(settings.lags, len(u), len(y)))
         if note:
@@ -149,16 +144,8 @@ def _free_run(
 
 def _call(function: Callable[..., Any], settings: _Settings, *args: Any) -> Any:
     """Calls `function(settings, *args)` compiled, since a preset's step takes seconds one operation at a time."""
-    structure, numbers = split(settings)
     with like_numpy():
-        return _compiled(function, structure, *for_any_precision((numbers, args)))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(
-    function: Callable[..., Any], structure: Structure, numbers: list[ArrayLike], args: tuple
-) -> Any:
-    return function(structure.fill(numbers), *args)
+        return call_compiled(Partial(function, settings), *args)
 
 
 def _fresh_state(
@@ -193,12 +180,7 @@ def _predict_row(
 
 def _channels_of(state: StreamState) -> tuple[int, int]:
     """Returns the numbers of inputs and outputs that a state was made for."""
-    if not isinstance(state, StreamState):
-        raise TypeError(f"state must come from this identifier's init or step, got {type(state).__name__}")
-    if state.last.ndim != 1:
-        raise ValueError(
-            f"this is a batch of states, of shape {state.last.shape[:-1]}; map over it with jax.vmap"
-        )
+    check_state(state, StreamState, "last")
     outputs = len(state.variance)
     return len(state.last) - outputs, outputs
 

@@ -87,7 +87,6 @@ def preset(name: str, regressors: Regressors) -> tuple[Recipe, str | None]:
     A recipe whose gain matrices are over `GAIN_BUDGET` first gets narrower networks. If that is not enough, it keeps
     as many of its linear members as fit, and gains one member that is trained by η*, which needs no gain matrix.
     """
-    check_learner(name)
     members = PRESETS[name]
     if _is_within_budget(members, regressors):
         return Recipe(members), None

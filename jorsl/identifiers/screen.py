@@ -128,6 +128,7 @@ def spread(state: ScreenState) -> Float[Array, " channels"]:
     A channel without a scaling, whose codes are as a logger writes them, may be of any size. Its range so far then
     stands in for what a scaling would have told, so that its usual steps are not taken for faults.
     """
+    # A scaling that leaves two different numbers as they are leaves all of them.
     is_unscaled = (state.codes[0] == CODES[0]) & (state.codes[1] == CODES[1])
     return jnp.where(is_unscaled, jnp.maximum(1, (state.high - state.low) / SPREADS_IN_RANGE), 1)
 

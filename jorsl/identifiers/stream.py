@@ -15,6 +15,7 @@ from jorsl.identifiers.lags import Regressors
 from jorsl.identifiers.screen import Fault, ScreenState
 from jorsl.online.ensemble import EnsembleState, is_surprised
 from jorsl.online.learner import Learner, Status
+from jorsl.online.rows import held
 
 WILD_JUMP = 50.0
 """A value is wild if it is this many times the largest recent move from the channel's last good value."""
@@ -154,7 +155,7 @@ def free_run(
         carry: tuple[Array, Array], given: Float[Array, " inputs"]
     ) -> tuple[tuple[Array, Array], Array]:
         past, last_u = carry
-        u = jnp.where(jnp.isfinite(given), given, last_u)
+        u = held(given, last_u)
         y = learner.predict(state.learner, regressor_vector(regressors, past, u))
         return (pushed(past, u, y), u), y
 

@@ -2,15 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jorsl.online.learner import Learner
-from jorsl.online.settings import Structure, split
-from jorsl.precision import for_any_precision
+from jorsl.online.settings import call_compiled
 from jorsl.rules.gain import without_gain_matrices
 
 
@@ -72,12 +70,4 @@ def rollout(
             f"u must be (time, inputs), got shape {u.shape}; for one input pass u[:, None], "
             "and map over several plans with jax.vmap"
         )
-    structure, numbers = split(learner.predict.free_run)
-    return _free_run(structure, *for_any_precision((numbers, without_gain_matrices(state))), u)
-
-
-@partial(jax.jit, static_argnums=0)
-def _free_run(
-    structure: Structure, numbers: list[ArrayLike], state: PyTree, u: Float[Array, "time inputs"]
-) -> Float[Array, "time outputs"]:
-    return structure.fill(numbers)(state, u)
+    return call_compiled(learner.predict.free_run, without_gain_matrices(state), u)

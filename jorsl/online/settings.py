@@ -7,12 +7,15 @@ finds its compiled loop again, and how members of an ensemble come to share a `v
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
+
+from jorsl.precision import for_any_precision
 
 
 class Structure(NamedTuple):
@@ -34,6 +37,17 @@ def split(tree: PyTree) -> tuple[Structure, list[ArrayLike]]:
     is_number = lambda leaf: isinstance(leaf, float | np.floating | np.ndarray | jax.Array)
     static = tuple(None if is_number(leaf) else leaf for leaf in leaves)
     return Structure(treedef, static), [leaf for leaf in leaves if is_number(leaf)]
+
+
+def call_compiled(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Returns `function(*args)`, compiled once for all `Partial` functions that differ only in their numbers."""
+    structure, numbers = split(function)
+    return _call_filled(structure, *for_any_precision((numbers, args)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _call_filled(structure: Structure, numbers: list[ArrayLike], args: tuple[PyTree, ...]) -> PyTree:
+    return structure.fill(numbers)(*args)
 
 
 def stack_alike(trees: Sequence[PyTree]) -> tuple[tuple[int, PyTree], ...]:

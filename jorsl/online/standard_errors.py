@@ -1,6 +1,7 @@
 """How sure a learner with a gain matrix is of its parameters."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ def standard_errors(state: PyTree, params: Params | None = None) -> Params:
     >>> print(f"{state.params:.1f} ± {standard_errors(state):.2f}")
     2.0 ± 0.05
     """
-    with_gain = [node for node in jax.tree.leaves(state, has_gain_matrix) if has_gain_matrix(node)]
+    with_gain = _nodes(state, has_gain_matrix)
     if len(with_gain) != 1:
         raise ValueError(
             f"this {type(state).__name__} has {len(with_gain)} gain matrices, and standard_errors needs one; "
@@ -37,11 +38,11 @@ def standard_errors(state: PyTree, params: Params | None = None) -> Params:
     variances = with_gain[0].variances
     leaves, structure = jax.tree.flatten(_params_of(state) if params is None else params)
     batch_axes = variances.ndim - 1
-    sizes = [math.prod(jnp.shape(leaf)[batch_axes:]) for leaf in leaves]
-    # The hidden state, if there is one, comes first.
-    hidden = sum(
-        math.prod(leaf.shape[batch_axes:]) for leaf in jax.tree.leaves(getattr(with_gain[0], "x", None))
-    )
+    size_in_one_run = lambda leaf: math.prod(jnp.shape(leaf)[batch_axes:])
+    sizes = [size_in_one_run(leaf) for leaf in leaves]
+    # In the gain matrix of `state_space`, the hidden state comes before the parameters.
+    hidden_state = getattr(with_gain[0], "x", None)
+    hidden = sum(size_in_one_run(leaf) for leaf in jax.tree.leaves(hidden_state))
     if hidden + sum(sizes) != variances.shape[-1]:
         raise ValueError(
             f"there are {sum(sizes)} parameters but the gain matrix is for {variances.shape[-1] - hidden}; "
@@ -54,11 +55,15 @@ def standard_errors(state: PyTree, params: Params | None = None) -> Params:
 
 def _params_of(state: PyTree) -> Params:
     """Returns the `params` of the one learner in `state`, which may be inside an identifier's."""
-    has_params = lambda node: "params" in getattr(node, "_fields", ())
-    learners = [node for node in jax.tree.leaves(state, has_params) if has_params(node)]
+    learners = _nodes(state, lambda node: "params" in getattr(node, "_fields", ()))
     if len(learners) != 1:
         raise ValueError(
             f"this {type(state).__name__} has {len(learners)} sets of parameters, and one is needed; "
             "for an optimiser's state call standard_errors(opt_state, params), and for an ensemble take one member"
         )
     return learners[0].params
+
+
+def _nodes(tree: PyTree, is_wanted: Callable[[object], bool]) -> list[PyTree]:
+    """Returns the outermost parts of `tree` that are wanted."""
+    return [node for node in jax.tree.leaves(tree, is_wanted) if is_wanted(node)]

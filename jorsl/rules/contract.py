@@ -75,13 +75,13 @@ def safe_ratio(numerator: Array, denominator: Array) -> Array:
 
 
 def safe_root(square: Array) -> Array:
-    """The square root, with a derivative that stays finite at 0."""
+    """Returns the square root, with a derivative that stays finite at 0."""
     vanishes = square <= 0
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
 
 
 def at_most(value: Array, bound: Array | float) -> Array:
-    """The smaller of the two, with the whole derivative of `value` where they are equal.
+    """Returns the smaller of the two, with the whole derivative of `value` where they are equal.
 
     `jnp.minimum` gives each half there, which is wrong for a setting whose default lies on its bound.
     """

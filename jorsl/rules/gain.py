@@ -79,7 +79,7 @@ def has_gain_matrix(node: object) -> bool:
 
 
 def without_gain_matrices(state: PyTree) -> PyTree:
-    """`state` with None for each gain matrix.
+    """Returns `state` with None for each gain matrix.
 
     They are bounded by construction and are most of a step's cost, so guards need not look at them.
     """
@@ -88,7 +88,7 @@ def without_gain_matrices(state: PyTree) -> PyTree:
 
 
 def opened(covariance: Matrix, variances: Vector, prior: Vector | None = None) -> Gain:
-    """P at the start of a sample. Only a rule that forgets gives the `prior`, which then bounds P."""
+    """Returns P at the start of a sample. Only a rule that forgets gives the `prior`, which then bounds P."""
     if prior is None:
         return Gain(covariance, variances, None)
     weight = jnp.argmax(safe_ratio(variances, prior))
@@ -150,7 +150,7 @@ def propagate(
     of_parameters = covariance[states:, states:] * jnp.outer(stretch, stretch)
     state_variances = jnp.sum(moved * jacobian, axis=1) + process_noise
     # At rest and without process noise, a stable state's variance would sink until it underflows.
-    state_variances += jnp.finfo(covariance.dtype).tiny ** 0.5
+    state_variances += least_variance(covariance.dtype)
     # Rounding skews the product a little, and an unstable transition would amplify that without limit.
     return Gain(
         jnp.block([[(of_states + of_states.T) / 2, across], [across.T, of_parameters]]),
@@ -164,6 +164,11 @@ def by_rows(function: Callable[[Array], PyTree], rows: Float[Array, "rows column
     if weights > MAX_SMALL_GAIN:
         return jax.vmap(function)(rows)
     return jax.lax.scan(lambda _, row: (None, function(row)), None, rows, unroll=len(rows) <= MAX_UNROLLED)[1]
+
+
+def least_variance(dtype: np.dtype) -> float:
+    """Returns the smallest variance whose square, which a derivative needs, does not underflow."""
+    return float(jnp.finfo(dtype).tiny ** 0.5)
 
 
 def with_diagonal(matrix: Matrix | Scalar, diagonal: Vector) -> Matrix:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jorsl.online.learner import Learner, Status, Trace
 from jorsl.online.rollout import PredictFromPast
-from jorsl.online.rows import as_row, check_channels, prediction_error
+from jorsl.online.rows import as_row, check_channels, check_state, first_row, held, prediction_error
 from jorsl.online.state_space import noise as noise_levels
 from jorsl.online.state_space.equations import (
     Equation,
@@ -29,6 +29,7 @@ from jorsl.rules.gain import (
     Vector,
     check_size,
     check_variances,
+    least_variance,
     let_time_pass,
     measure,
     opened,
@@ -149,10 +150,7 @@ def _init(
     u: Float[ArrayLike, " inputs"],
     y: Float[ArrayLike, " outputs"],
 ) -> StateSpaceState:
-    u = as_row("u", u)
-    y = as_row("y", y)
-    if not len(y):
-        raise ValueError("y has no channels; give at least one output")
+    u, y = first_row(u, y)
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(u, y, float, jnp.float32)
     params = as_floats("params", params(key) if _is_function(params) else params, dtype)
@@ -194,12 +192,12 @@ def _step(
     u: Float[ArrayLike, " inputs"],
     y: Float[ArrayLike, " outputs"],
 ) -> tuple[StateSpaceState, Trace]:
-    _check_state(state)
+    check_state(state, StateSpaceState, "noise")
     state = jax.tree.map(jnp.asarray, state)
     dtype = state.noise.dtype
     given_u = as_row("u", u, len(state.last_input)).astype(dtype)
     y = as_row("y", y, len(state.noise)).astype(dtype)
-    u = _held(given_u, state.last_input)
+    u = held(given_u, state.last_input)
 
     observe = lambda params, x: settings.equations.output(params, x, u, len(y))
     prediction, slopes = linearized(observe, state.params, state.x)
@@ -231,8 +229,7 @@ def _noise_of_row(
     predicted_variance = slopes**2 @ state.variances
     first = jnp.where(predicted_variance > 0, predicted_variance, error**2)
     noise = jnp.where(state.noise > 0, state.noise, first)
-    # The square of this, which a derivative needs, is still a normal number.
-    return jnp.maximum(noise, jnp.finfo(noise.dtype).tiny ** 0.5)
+    return jnp.maximum(noise, least_variance(noise.dtype))
 
 
 def _measure(
@@ -316,30 +313,17 @@ def _predict(equations: Equations, state: StateSpaceState, u: Float[ArrayLike, "
 def _free_run(
     equations: Equations, state: StateSpaceState, u: Float[Array, "time inputs"]
 ) -> Float[Array, "time outputs"]:
-    _check_state(state)
+    check_state(state, StateSpaceState, "noise")
     check_channels("u", u.shape[1], len(state.last_input))
 
     def run_row(carry: tuple[PyTree, Inputs], given_u: Inputs) -> tuple[tuple[PyTree, Inputs], Outputs]:
         x, last_input = carry
-        u = _held(given_u.astype(last_input.dtype), last_input)
+        u = held(given_u.astype(last_input.dtype), last_input)
         y = equations.output(state.params, x, u, len(state.noise))
         return (equations.next_state(state.params, x, u), u), y
 
     _, y = jax.lax.scan(run_row, (state.x, state.last_input), u)
     return y
-
-
-def _held(u: Inputs, last_input: Inputs) -> Inputs:
-    return jnp.where(jnp.isfinite(u), u, last_input)
-
-
-def _check_state(state: StateSpaceState) -> None:
-    if not isinstance(state, StateSpaceState):
-        raise TypeError(f"state must come from this learner's init or step, got {type(state).__name__}")
-    if state.noise.ndim != 1:
-        raise ValueError(
-            f"this is a batch of states, of shape {state.noise.shape[:-1]}; map over it with jax.vmap"
-        )
 
 
 def _variances(name: str, values: PyTree, like: PyTree, dtype: jnp.dtype) -> Vector:
