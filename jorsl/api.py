@@ -14,6 +14,7 @@ from jorsl.files.models import load, save, to_bytes
 from jorsl.identifiers.identifier import identifier
 from jorsl.identifiers.lags import Lags
 from jorsl.identifiers.regressors import regressors
+from jorsl.model.changes.change import Change
 from jorsl.model.identify import identify, update
 from jorsl.model.model import Model
 from jorsl.model.refining.refine import refine
@@ -37,6 +38,7 @@ from jorsl.rules.schedules import inverse_time_decay
 from jorsl.sweeps.sweep import sweep
 
 __all__ = [
+    "Change",
     "Dynamics",
     "Estimate",
     "Lags",

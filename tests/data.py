@@ -39,6 +39,14 @@ def lag(u, pole=0.9, gain=2.0, delay=1):
     return lfilter([0] * delay + [gain * (1 - pole)], [1, -pole], u)
 
 
+def changing(u, at, pole=0.9, gain=2.0, delay=1):
+    """The response of `lag`, which from this row on has these settings."""
+    y = lag(u)
+    for t in range(at, len(u)):
+        y[t] = pole * y[t - 1] + gain * (1 - pole) * u[t - delay]
+    return y
+
+
 def noisy(y, noise=0.02, seed=1):
     return y + noise * np.random.default_rng(seed).normal(size=np.shape(y))
 

@@ -110,7 +110,7 @@ def test_settings_and_signals_come_back():
 
 
 def test_a_state_comes_back():
-    jax.tree.map(assert_array_equal, load("state"), load("model").state)
+    jax.tree.map(assert_array_equal, load("state"), load("model").state._replace(detector=None))
 
 
 def test_a_linear_system_comes_back_with_its_channels():

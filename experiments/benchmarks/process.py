@@ -15,7 +15,6 @@ from records import ALL_NAMES, load, print_header, print_row, seconds
 
 import jorsl
 from jorsl.fitting.bank.fit import fit_bank
-from jorsl.records.stored.prepared import prepared_record
 
 BAND_HOLDS = 0.8
 """A forecast's band holds if this share of the measured rows is within ±1.96 std."""
@@ -93,7 +92,7 @@ def is_sharp(path):
 def time_ratio(model):
     """Returns the time of `process_model` over that of a bank's fit, once both have been compiled."""
     store = model.stored.store
-    record = prepared_record(*store.rows_to_fit(), store.inputs)
+    record = store.to_fit()
     fit_bank(record, model.stored.bank_settings)
     return seconds(jorsl.process_model, model) / seconds(fit_bank, record, model.stored.bank_settings)
 

@@ -15,7 +15,6 @@ from records import ALL_NAMES, geometric_mean, print_header, print_row
 import jorsl
 from jorsl.fitting.bank.fit import BankFit, judged_bank
 from jorsl.fitting.bank.voting import Voting
-from jorsl.records.stored.prepared import prepared_record
 
 SETTINGS = [
     Voting(*each) for each in itertools.product((0.5, 1.0, 3.0), (0.0, 0.02), (0.0, 0.25, 0.35, 0.45))
@@ -26,7 +25,7 @@ def scores(split):
     """The model score of the vote alone, under each setting."""
     model, _ = jorsl.identify(*split.learned)
     store = model.stored.store
-    judged = judged_bank(prepared_record(*store.rows_to_fit(), store.inputs), model.stored.bank_settings)
+    judged = judged_bank(store.to_fit(), model.stored.bank_settings)
     banks = [judged.weighted(voting)[-1] for voting in SETTINGS]
     voted = [dataclasses.replace(model.stored, fitted=[BankFit(bank, None)]) for bank in banks]
     return np.minimum([split.score(dataclasses.replace(model, stored=stored)) for stored in voted], CAP)

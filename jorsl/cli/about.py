@@ -46,14 +46,15 @@ COMMANDS = {
         intervals, the Bode plots and the steady-state curves.""",
     ),
     "stream": About(
-        "stream",
+        "stream.command",
         "tail -n +1 -f new.csv | jorsl stream run/model.npz",
         """Answer rows on standard input with their predictions, and learn from them.
         A row holds the model's inputs and then its outputs, unless a header line or --inputs and --outputs say
         otherwise. Each gets one line at once: the outputs as they were predicted before the row's own were seen. A
-        bad line is reported and treated as missing. The model is saved as it goes, at the end of the input, and on
-        SIGINT or SIGTERM. If the first rows cannot be this model's, the command stops and leaves the model as it
-        was.""",
+        bad line is reported and treated as missing. A change in the plant is reported on standard error. The model
+        is saved as it goes, at the end of the input, and on SIGINT or SIGTERM. If the rows cannot be this model's, by
+        their columns or by their clock, the command stops and keeps none of them. With --new it starts with no
+        model, and holds the first rows until they can set the lags and the scaling.""",
     ),
     "reproduce": About(
         "reproduce",

@@ -1,11 +1,13 @@
 """The commands' arguments and help."""
 
 import argparse
+import contextlib
 import csv
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jorsl
 from jorsl.cli.about import COMMANDS, LEARNERS
@@ -41,20 +43,7 @@ def parser() -> argparse.ArgumentParser:
 
     learn = command("identify")
     _add_record(learn, "by default, those named u… or y…, or as in the resumed model")
-    learn.add_argument(
-        "--lags",
-        type=_lags,
-        metavar="N|NA,NB,NK",
-        help="3 uses three past samples of everything; 2,3,0 gives MATLAB's orders; 2,3/5,1 gives nb for each of "
-        "two inputs (default: chosen from the data)",
-    )
-    learn.add_argument(
-        "--feedthrough",
-        action="store_true",
-        help="let chosen lags use u[t] for y[t]; not for a log in which a controller computes u[t] from y[t]",
-    )
-    learn.add_argument("--learner", choices=LEARNERS, help="default: auto")
-    learn.add_argument("--seed", type=int, help="draws the initial weights (default: 0)")
+    _add_settings(learn)
     learn.add_argument(
         "--refine", action="store_true", help="then fit for free-run error, which can take minutes"
     )
@@ -116,6 +105,21 @@ def parser() -> argparse.ArgumentParser:
         action="store_true",
         help="go on even if the first rows fit far better in another order",
     )
+    new = live.add_argument_group("starting from nothing", "The flags after --new go with it alone.")
+    new.add_argument(
+        "--new",
+        action="store_true",
+        help="make MODEL, which must not exist, for the columns of --inputs and --outputs",
+    )
+    _add_settings(new)
+    new.add_argument(
+        "--range",
+        type=_range,
+        action="append",
+        metavar="NAME=LOW:HIGH",
+        help="the span of a channel, such as valve=0:100, which then need not move in the first rows; may be repeated",
+    )
+    new.add_argument("--dt", type=float, metavar="SECONDS", help="the sample time (default: the clock's)")
 
     reproduce = command("reproduce")
     reproduce.add_argument(
@@ -123,6 +127,31 @@ def parser() -> argparse.ArgumentParser:
     )
     reproduce.add_argument("--seeds", type=int, default=32, help="default: 32")
     return top
+
+
+def settings_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Returns the keywords of `identify` whose flags were given."""
+    given = {name: getattr(arguments, name) for name in ("lags", "learner", "seed")}
+    given["feedthrough"] = arguments.feedthrough or None
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _add_settings(command: "argparse._ActionsContainer") -> None:
+    """Adds the flags that decide what a new model is."""
+    command.add_argument(
+        "--lags",
+        type=_lags,
+        metavar="N|NA,NB,NK",
+        help="3 uses three past samples of everything; 2,3,0 gives MATLAB's orders; 2,3/5,1 gives nb for each of "
+        "two inputs (default: chosen from the data)",
+    )
+    command.add_argument(
+        "--feedthrough",
+        action="store_true",
+        help="let chosen lags use u[t] for y[t]; not for a log in which a controller computes u[t] from y[t]",
+    )
+    command.add_argument("--learner", choices=LEARNERS, help="default: auto")
+    command.add_argument("--seed", type=int, help="draws the initial weights (default: 0)")
 
 
 def _add_record(command: argparse.ArgumentParser, default: str) -> None:
@@ -135,28 +164,10 @@ def _add_record(command: argparse.ArgumentParser, default: str) -> None:
     command.add_argument("more", type=Path, nargs="*", default=[], metavar="FILE", help="further experiments")
     group = _add_columns(command, "reading FILE", default)
     group.add_argument(
-        "--time",
-        type=_columns,
-        metavar="T",
-        help="the clock's column, or a date's and a time's, or none (default: found)",
-    )
-    group.add_argument(
         "--dt",
         type=float,
         metavar="SECONDS",
         help="put the rows on an even grid: inputs are held, and outputs averaged",
-    )
-    group.add_argument(
-        "--dayfirst",
-        action=argparse.BooleanOptionalAction,
-        help="whether 01/02 is the first of February, where the dates do not tell",
-    )
-    group.add_argument(
-        "--missing",
-        type=_cells,
-        action="extend",
-        metavar="A,B",
-        help="codes and words that mean no value, such as -9999,OVER",
     )
     group.add_argument(
         "--header",
@@ -180,6 +191,24 @@ def _add_columns(command: argparse.ArgumentParser, title: str, default: str) -> 
         "--inputs", type=_columns, metavar="A,B", help="the input columns, or none for a time series"
     )
     group.add_argument("--outputs", type=_columns, metavar="C,D", help="the output columns")
+    group.add_argument(
+        "--time",
+        type=_columns,
+        metavar="T",
+        help="the clock's column, or a date's and a time's, or none (default: found)",
+    )
+    group.add_argument(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02 is the first of February, where the dates do not tell",
+    )
+    group.add_argument(
+        "--missing",
+        type=_cells,
+        action="extend",
+        metavar="A,B",
+        help="codes and words that mean no value, such as -9999,OVER",
+    )
     group.add_argument("--encoding", help="of text that is not Unicode or cp1252")
     group.add_argument(
         "--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark, where 1,234 is ambiguous"
@@ -205,6 +234,17 @@ def _stretch(text: str) -> slice:
     if not (match := re.fullmatch(r"(-?\d+)?:(-?\d+)?", text)):
         raise argparse.ArgumentTypeError(f"expected A:B, such as 100:400 or 100:, got {text!r}")
     return slice(*(None if end is None else int(end) for end in match.groups()))
+
+
+def _range(text: str) -> tuple[str, float, float]:
+    name, _, ends = text.rpartition("=")
+    with contextlib.suppress(ValueError):
+        low, high = map(float, ends.split(":"))
+        if name.strip() and -math.inf < low < high < math.inf:
+            return name.strip(), low, high
+    raise argparse.ArgumentTypeError(
+        f"expected NAME=LOW:HIGH with LOW below HIGH, such as valve=0:100, got {text!r}"
+    )
 
 
 def _share(text: str) -> float:

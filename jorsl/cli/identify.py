@@ -10,6 +10,7 @@ import numpy as np
 import jorsl
 from jorsl.analysis.validation.scores import score
 from jorsl.analysis.validation.unseen import UnseenRun, first_unseen_row, store_at, update_in_two
+from jorsl.cli.arguments import settings_of
 from jorsl.cli.helper import Helper
 from jorsl.cli.logs import check_apart, logs_of
 from jorsl.cli.output import check_folder, print_json, say
@@ -44,7 +45,9 @@ def identify(arguments: Namespace) -> None:
 def _identify(arguments: Namespace, helper: Helper) -> None:
     names = ["model.npz", "predictions.csv", "report.png", *["validation.png"] * bool(arguments.holdout)]
     check_apart(arguments, files := [arguments.out / name for name in names])
-    settings = _settings(arguments)
+    settings = settings_of(arguments)
+    if arguments.resume and settings:
+        raise ValueError(f"--{next(iter(settings))} cannot be used with --resume, as the model keeps its own")
     resumed = arguments.resume and jorsl.load(arguments.resume)
     logs, held = logs_of(arguments, resumed).split(arguments.holdout)
     check_folder(arguments.out)
@@ -125,17 +128,6 @@ def _start(
         )
     known = dataclasses.replace(known, stored=stored)
     return known if isinstance(known, Model) else untrained(known), first_unseen
-
-
-def _settings(arguments: Namespace) -> dict[str, Any]:
-    given = {
-        name: value for name in ("lags", "learner", "seed") if (value := getattr(arguments, name)) is not None
-    }
-    if arguments.feedthrough:
-        given["feedthrough"] = True
-    if arguments.resume and given:
-        raise ValueError(f"--{next(iter(given))} cannot be used with --resume, as the model keeps its own")
-    return given
 
 
 def _errors(

@@ -26,3 +26,18 @@ def by_name(prefix: str, tree: PyTree) -> dict[str, Any]:
     """The leaves, in order, each named by its path."""
     name = lambda path: jax.tree_util.keystr(path, simple=True, separator="/")
     return {f"{prefix}/{name(path)}": leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def read_like(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], dtype: type = float) -> np.ndarray:
+    """Reads an array that must have this shape and this kind of number."""
+    array = read_array(archive, name)
+    require(
+        array.shape == shape and array.dtype.kind == np.dtype(dtype).kind, f"the shape and type of {name!r}"
+    )
+    return array.astype(dtype)
+
+
+def require(holds: bool | np.bool_, what: str) -> None:
+    """Refuses a file of which something does not hold."""
+    if not holds:
+        raise ValueError(f"{what} cannot be this model's; the file is damaged")

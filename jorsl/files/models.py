@@ -12,9 +12,10 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from jorsl.files import stored
+from jorsl.files import changes, stored
 from jorsl.files.archive import by_name, read_array
 from jorsl.files.atomic import replacing
+from jorsl.identifiers.detector import step as detector
 from jorsl.identifiers.lags import Lags, regressors_of
 from jorsl.identifiers.recipes import Recipe
 from jorsl.limits import MAX_CHANNELS, MAX_HEADER_BYTES, MAX_STATE_BYTES, check_limit
@@ -27,7 +28,7 @@ from jorsl.records.sampling import checked_dt
 from jorsl.records.scaling import Scaling, check_scaling
 
 FORMAT = "jorsl-model"
-VERSION = 4
+VERSION = 5
 _REFINED_NOTE = re.compile(r"refined for free run on ([\d,]+) rows")
 """Up to version 3, this note was all that marked a refined model."""
 _DAMAGE = (
@@ -45,7 +46,7 @@ _DAMAGE = (
 def save(path: str | os.PathLike[str], model: Model) -> None:
     """Writes the whole model to one .npz file at exactly `path`, replacing any old one atomically.
 
-    The file holds up to 16,639 of the rows that the model has learned. Like `simulate`, it may first fit the bank.
+    The file holds some of the rows that the model has learned. Like `simulate`, it may first fit the bank.
     """
     if isinstance(path, Model):
         raise TypeError("the path comes first: save(path, model)")
@@ -53,9 +54,12 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     checkpoint(path, _with_bank(model))
 
 
-def checkpoint(path: str | os.PathLike[str], model: Model) -> None:
-    """Like `save`, but it never waits: a bank that has not been fitted is left to be fitted after `load`."""
-    with replacing(path) as file:
+def checkpoint(path: str | os.PathLike[str], model: Model, *, is_new: bool = False) -> None:
+    """Like `save`, but it never waits: a bank that has not been fitted is left to be fitted after `load`.
+
+    If it `is_new`, it replaces no file.
+    """
+    with replacing(path, is_new=is_new) as file:
         _write(file, model)
 
 
@@ -97,6 +101,7 @@ def _with_bank(model: Model) -> Model:
 
 def _write(file: BinaryIO, model: Model) -> None:
     stored_header, arrays = stored.to_parts(model.stored)
+    changes_header, rows_about_changes = changes.to_parts(model.changes)
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -113,7 +118,9 @@ def _write(file: BinaryIO, model: Model) -> None:
         "seed": model.seed,
         "refined_rows": model.refined_rows,
         "simulator": stored_header,
+        "changes": changes_header,
     }
+    arrays |= rows_about_changes
     np.savez(file, header=np.array(json.dumps(header)), **by_name("state", model.state), **arrays)
 
 
@@ -152,11 +159,11 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
         )
     engine = engine_for(source, regressors, bool(header["screened"]))
 
-    wanted = by_name("state", engine.template)
+    template = engine.template._replace(detector=None) if header.get("lacks_detector") else engine.template
+    wanted = by_name("state", template)
     cause = "the file is damaged" if recipe else "pass the learner that the model was made with"
-    held = {
-        name for name in archive.namelist() if not (header["simulator"] and name.startswith(stored.PREFIXES))
-    }
+    other_parts = (changes.PREFIX, *(stored.PREFIXES if header["simulator"] else ()))
+    held = {name for name in archive.namelist() if not name.startswith(other_parts)}
     if odd := {f"{name}.npy" for name in ("header", *wanted)} ^ held:
         raise ValueError(
             f"the saved state and the learner differ in {min(odd).removesuffix('.npy')!r}; {cause}"
@@ -168,11 +175,14 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
             raise ValueError(
                 f"{name!r} is {array.dtype}{list(array.shape)}, not {like.dtype}{list(like.shape)}; {cause}"
             )
-    packed = engine.pack(jax.tree.unflatten(jax.tree.structure(engine.template), arrays))
+    state = jax.tree.unflatten(jax.tree.structure(template), arrays)
+    packed = engine.pack(
+        state._replace(detector=state.detector or detector.start(len(inputs), len(outputs), float))
+    )
     seed = int(header["seed"])
     if not 0 <= seed < 2**63:
         raise ValueError(f"the seed is {seed}; the file is damaged")
-    return Model(
+    model = Model(
         inputs=inputs,
         outputs=outputs,
         lags=lags,
@@ -188,6 +198,7 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
         seed=seed,
         refined_rows=int(header["refined_rows"]),
     )
+    return dataclasses.replace(model, changes=changes.from_parts(header["changes"], archive, model))
 
 
 def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
@@ -206,6 +217,9 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
         header |= {"version": 3, "dt": None, "simulator": stored.from_version_2(header["simulator"])}
     if header["version"] == 3:
         header |= _from_version_3(header)
+    if header["version"] == 4:
+        header |= {"version": 5, "changes": [], "simulator": stored.from_version_4(header["simulator"])}
+        header["lacks_detector"] = True
     if header["version"] != VERSION:
         raise ValueError(
             f"the file has format version {header['version']} but this jorsl reads up to version {VERSION}; "

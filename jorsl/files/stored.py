@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, jaxtyped
 
-from jorsl.files.archive import by_name, read_array
+from jorsl.files.archive import by_name, read_array, read_like, require
 from jorsl.fitting.bank.fit import BankFit
 from jorsl.fitting.bank.members import BankSettings, suits_bank
 from jorsl.fitting.growth import HORIZON_BINS
 from jorsl.identifiers.lags import Lags, regressors_of
 from jorsl.limits import MAX_DEPTH
 from jorsl.model.stored import StoredRecord
-from jorsl.records.stored.store import BLOCK_ROWS, Store, StoredBlock
+from jorsl.records.stored.store import BLOCK_ROWS, Store, StoredBlock, last_due
 from jorsl.simulators.bank import HORIZONS, MEMBER_KINDS, FittedBank
 from jorsl.simulators.filters import ORDER
 from jorsl.simulators.interface import FittedMembers
@@ -35,6 +35,9 @@ def to_parts(stored: StoredRecord) -> tuple[dict[str, Any], dict[str, Any]]:
         "structure": settings and settings._asdict() | {"lags": dataclasses.asdict(settings.lags)},
         "seen": store.seen,
         "is_broken": store.is_broken,
+        "due": store.due,
+        "changes": store.changes,
+        "firsts": [block.first for block in store.blocks],
         "optimism": stored.optimism,
         "has_bank": fit is not None,
     }
@@ -53,48 +56,71 @@ def from_version_2(header: dict[str, Any] | None) -> dict[str, Any] | None:
     return header and header | {"structure": header, "optimism": 1.0}
 
 
+def from_version_4(header: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Returns the header's entry as version 5 has it. The stored rows are numbered as if none was dropped."""
+    return header and header | {"due": last_due(int(header["seen"]), ()), "changes": [], "firsts": None}
+
+
 def from_parts(
     header: dict[str, Any] | None, archive: zipfile.ZipFile, inputs: int, outputs: int
 ) -> StoredRecord:
     """Reads and checks what `to_parts` gave. A file from before there was a store has no header for it."""
     if header is None:
-        return StoredRecord.of(None, inputs, outputs)
+        return StoredRecord.empty(None, inputs, outputs)
     settings = None if header["structure"] is None else _bank_settings(header["structure"], inputs, outputs)
     optimism = float(header["optimism"])
-    _require(1 <= optimism < np.inf, "the bands' settings")
-    empty = StoredRecord.of(settings, inputs, outputs).store
-    store = _read_store(archive, empty, int(header["seen"]), bool(header["is_broken"]))
+    require(1 <= optimism < np.inf, "the bands' settings")
+    empty = StoredRecord.empty(settings, inputs, outputs).store
+    store = _read_store(archive, empty, header)
     if not header["has_bank"]:
         return StoredRecord(settings, store, optimism)
-    _require(settings is not None, "a bank with no settings")
+    require(settings is not None, "a bank with no settings")
     growth = None
     if "growth.npy" in archive.namelist():
-        growth = _read(archive, "growth", (len(HORIZON_BINS), outputs))
+        growth = read_like(archive, "growth", (len(HORIZON_BINS), outputs))
     return StoredRecord(settings, store, optimism, [BankFit(_read_bank(archive, inputs, outputs), growth)])
 
 
 def _bank_settings(header: dict[str, Any], inputs: int, outputs: int) -> BankSettings:
     shortest = tuple(map(int, header["shortest"]))
     settings = BankSettings(Lags(**header["lags"]), shortest, bool(header["is_linear"]), int(header["seed"]))
-    _require(len(shortest) == inputs and max(shortest, default=0) <= MAX_DEPTH, "the simulators' delays")
+    require(len(shortest) == inputs and max(shortest, default=0) <= MAX_DEPTH, "the simulators' delays")
     regressors = regressors_of(settings.lags, inputs, outputs)
-    _require(suits_bank(regressors) and settings.seed >= 0, "the simulators' settings")
+    require(suits_bank(regressors) and settings.seed >= 0, "the simulators' settings")
     return settings
 
 
-def _read_store(archive: zipfile.ZipFile, empty: Store, seen: int, is_broken: bool) -> Store:
+def _read_store(archive: zipfile.ZipFile, empty: Store, header: dict[str, Any]) -> Store:
+    seen = int(header["seen"])
     activity = read_array(archive, "store/activity")
     whole = BLOCK_ROWS * activity.size
     count = whole + seen % BLOCK_ROWS
-    _require(activity.ndim == 1 and activity.size <= empty.capacity and count <= seen, "'store/activity'")
-    rows = _read(archive, "store/rows", (count, empty.inputs + empty.outputs))
-    starts = _read(archive, "store/starts", (count,), bool)
+    require(activity.ndim == 1 and activity.size <= empty.capacity and count <= seen, "'store/activity'")
+    rows = read_like(archive, "store/rows", (count, empty.inputs + empty.outputs))
+    starts = read_like(archive, "store/starts", (count,), bool)
+    tail_first = seen - seen % BLOCK_ROWS
+    firsts = (
+        range(tail_first - whole, tail_first, BLOCK_ROWS) if header["firsts"] is None else header["firsts"]
+    )
+    in_order = (np.diff([-BLOCK_ROWS, *firsts, tail_first]) >= BLOCK_ROWS).all()
+    require(len(firsts) == activity.size and in_order, "the numbers of the stored rows")
+    due = int(header["due"])
+    changes = tuple(map(int, header["changes"]))
+    require(tail_first <= due <= seen and (np.diff([-1, *changes, seen]) > 0).all(), "the stored changes")
+
     blocks = []
-    for first, block_activity in zip(range(0, whole, BLOCK_ROWS), activity, strict=True):
-        part = slice(first, first + BLOCK_ROWS)
-        blocks.append(StoredBlock(rows[part], starts[part], float(block_activity)))
-    tail = StoredBlock(rows[whole:], starts[whole:])
-    return empty._replace(blocks=tuple(blocks), tail=tail, seen=seen, is_broken=is_broken)
+    for place, (first, block_activity) in enumerate(zip(firsts, activity, strict=True)):
+        part = slice(place * BLOCK_ROWS, (place + 1) * BLOCK_ROWS)
+        blocks.append(StoredBlock(rows[part], starts[part], int(first), float(block_activity)))
+    tail = StoredBlock(rows[whole:], starts[whole:], tail_first)
+    return empty._replace(
+        blocks=tuple(blocks),
+        tail=tail,
+        seen=seen,
+        is_broken=bool(header["is_broken"]),
+        due=due,
+        changes=changes,
+    )
 
 
 def _read_bank(archive: zipfile.ZipFile, inputs: int, outputs: int) -> FittedBank:
@@ -102,16 +128,16 @@ def _read_bank(archive: zipfile.ZipFile, inputs: int, outputs: int) -> FittedBan
     kinds = [kind for kind in MEMBER_KINDS if has_paths or kind != "paths"]
     members = {kind: _read_members(archive, kind, inputs, outputs) for kind in kinds}
     # A dead time is added to the least delay, so the lags of a sound bank can pass the limit on stated ones.
-    _require(
+    require(
         all(kind.longest_input_lag(inputs) <= 2 * MAX_DEPTH for kind in members.values()), "the bank's lags"
     )
     count = sum(kind.size for kind in members.values())
-    weights = _read(archive, "bank/weights", (len(HORIZONS), count, outputs))
+    weights = read_like(archive, "bank/weights", (len(HORIZONS), count, outputs))
     if not has_paths:
         # Before version 4 a bank had no process model. One with no weight keeps its place, and changes no run.
         members["paths"] = FittedPaths.idle(inputs, outputs)
         weights = np.pad(weights, ((0, 0), (0, 1), (0, 0)))
-    return FittedBank(inputs, members, weights, float(_read(archive, "bank/trim", ())))
+    return FittedBank(inputs, members, weights, float(read_like(archive, "bank/trim", ())))
 
 
 def _read_members(archive: zipfile.ZipFile, kind: str, inputs: int, outputs: int) -> FittedMembers:
@@ -124,19 +150,6 @@ def _read_members(archive: zipfile.ZipFile, kind: str, inputs: int, outputs: int
             name = f"bank/{kind}/{field}"
             name = _OTHER_NAMES.get(name, name)
             array = read_array(archive, name)
-            _require(isinstance(array, annotation), f"the shape and type of {name!r}")
+            require(isinstance(array, annotation), f"the shape and type of {name!r}")
             fields[field] = array.astype(float if array.dtype.kind == "f" else int)
     return MEMBER_KINDS[kind](**fields)
-
-
-def _read(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], dtype: type = float) -> np.ndarray:
-    array = read_array(archive, name)
-    _require(
-        array.shape == shape and array.dtype.kind == np.dtype(dtype).kind, f"the shape and type of {name!r}"
-    )
-    return array.astype(dtype)
-
-
-def _require(holds: bool, what: str) -> None:
-    if not holds:
-        raise ValueError(f"{what} cannot be this model's; the file is damaged")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jorsl.identifiers.detector.watched import watched_places
 from jorsl.limits import MAX_DEPTH, MAX_REGRESSORS, check_limit
 
 Orders = int | tuple[int, ...]
@@ -70,6 +71,11 @@ class Regressors(NamedTuple):
         """The regressors' indices in the flattened rows t − depth … t."""
         row = self.depth - np.array(self.lag)
         return row * (self.inputs + self.outputs) + np.array(self.channel)
+
+    @property
+    def watched(self) -> Int[np.ndarray, "2 watched"]:
+        """Which of the regressors the detector of changes reads."""
+        return watched_places(self.channel, self.inputs, self.outputs)
 
 
 def as_lags(lags: Any) -> Lags:

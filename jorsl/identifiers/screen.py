@@ -39,6 +39,8 @@ RUN_LENGTH_MARGIN = 8
 """It also lasts this many rows beyond that, which protects an output that has had no runs so far."""
 MIN_OUTPUT_MOVE = 1e-6
 """An output whose last move was smaller than this has come to rest by itself, and is not frozen."""
+RARE_REPEATS = 0.1
+"""An output seldom repeats its value if it has done so less than this often for each time that it moved."""
 
 
 class Fault(enum.IntEnum):
@@ -188,6 +190,18 @@ def step(
         faults=state.faults + faults,
     )
     return state, faults[0] * Fault.WILD + faults[1] * Fault.FROZEN
+
+
+def may_be_stuck(state: ScreenState, last: Float[Array, " channels"]) -> Bool[Array, " channels"]:
+    """Tells which channels are outputs that may be frozen or saturated, given each channel's `last` good value.
+
+    Such an output has just repeated its value, although it seldom does, or at an end of its range.
+    """
+    repeats = state.repeats
+    inputs = repeats.inputs.shape[1]
+    is_at_end = ((last <= state.low) | (last >= state.high))[inputs:]
+    is_unusual = repeats.total < RARE_REPEATS * repeats.runs
+    return jnp.pad((repeats.length > 0) & (is_unusual | is_at_end), (inputs, 0))
 
 
 def notes(state: ScreenState, names: Sequence[str]) -> list[str]:

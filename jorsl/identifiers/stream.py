@@ -1,4 +1,4 @@
-"""What is done with one row of a plant's record: screen it, predict it, learn from it, and move the lags on.
+"""What is done with one row of a plant's record: screen it, predict it, learn from it, and test it for a change.
 
 All values are in scaled units, and the channels are the inputs and then the outputs.
 """
@@ -13,10 +13,13 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jorsl.identifiers import screen
+from jorsl.identifiers.detector import step as detector
+from jorsl.identifiers.detector.step import Alarm, DetectorState
 from jorsl.identifiers.screen import Fault, ScreenState
 from jorsl.online.ensemble import EnsembleState, is_surprised
 from jorsl.online.learner import Learner, Status
 from jorsl.online.rows import held
+from jorsl.tuples import WithExtras
 
 WILD_JUMP = 50.0
 """A value is wild if it is this many times the largest recent move from the channel's last good value."""
@@ -34,7 +37,7 @@ EARLY_FORGETTING = 4
 
 
 class LagLayout(Protocol):
-    """What a stream needs of `Regressors`. The `depth` and the `places` may be traced, so that lags can be data."""
+    """What a stream needs of `Regressors`. The last three may be traced, so that lags can be data."""
 
     @property
     def inputs(self) -> int: ...
@@ -48,11 +51,11 @@ class LagLayout(Protocol):
     def depth(self) -> Any: ...
     @property
     def places(self) -> Any: ...
+    @property
+    def watched(self) -> Any: ...
 
 
-class StreamState(NamedTuple):
-    """All that is carried from one row to the next. The names of the fields are part of the model file's format."""
-
+class _StreamFields(NamedTuple):
     learner: PyTree
     """The learner's own state."""
     past: Float[Array, "depth channels"]
@@ -71,6 +74,23 @@ class StreamState(NamedTuple):
     """The fault screen's state. It is None in a model from a version 1 file, which knows no fault but a wild jump."""
 
 
+@jax.tree_util.register_pytree_with_keys_class
+class StreamState(WithExtras, _StreamFields):  # type: ignore[misc]
+    """All that is carried from one row to the next. The names of its parts are part of the model file's format."""
+
+    detector: DetectorState | None = None
+    """The state of the detector of changes. It is None in an older pickle, and no change is then looked for."""
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, PyTree]], None]:
+        names = (*self._fields, "detector")
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: tuple[PyTree, ...]) -> "StreamState":
+        *fields, detector_state = parts
+        return cls(*fields, detector=detector_state)
+
+
 class RowResult(NamedTuple):
     """What `step` reports on one row, and the engine on many, time first."""
 
@@ -83,6 +103,7 @@ class RowResult(NamedTuple):
     status: Int[Any, "*rows"]
     trusted: Float[Any, "*rows channels"]
     """The row, with NaN for each value that is missing or faulty."""
+    alarm: Alarm
 
 
 def start(
@@ -108,6 +129,7 @@ def before_rows(
         variance=zeros(regressors.outputs) + 1,
         errors=zeros(regressors.outputs),
         screen=screen.start(regressors.inputs, regressors.outputs, dtype) if screened else None,
+        detector=detector.start(regressors.inputs, regressors.outputs, dtype),
     )
 
 
@@ -143,7 +165,8 @@ def step(
     u = last[:inputs]
     is_observed = is_good[inputs:]
     y = jnp.where(is_observed & is_ready, row[inputs:], jnp.nan)
-    learner_state, info = learner.step(state.learner, regressor_vector(regressors, state.past, u), y)
+    x = regressor_vector(regressors, state.past, u)
+    learner_state, info = learner.step(state.learner, x, y)
     prediction = jnp.where(is_ready, info.prediction, jnp.nan)
 
     # The prediction that stands in for an output is clipped, in case the model is unstable.
@@ -165,8 +188,25 @@ def step(
         Status.OK,
     )
     trusted = jnp.where(is_good, row, jnp.nan)
-    state = StreamState(learner_state, past, filled, last, largest_move, variance, errors, screen_state)
-    return state, RowResult(prediction, std, info.rate, info.forgetting, status, trusted)
+
+    detector_state = state.detector
+    alarm = Alarm(detector.NO_ALARM, 0)
+    if detector_state is not None:
+        # A saturated reading would pass for a change, and so would a frozen one until the screen is sure of it.
+        is_trusted = is_good if screen_state is None else is_good & ~screen.may_be_stuck(screen_state, last)
+        detector_state, alarm = detector.step(detector_state, regressors.watched, x, y, is_trusted, is_ready)
+    state = StreamState(
+        learner_state,
+        past,
+        filled,
+        last,
+        largest_move,
+        variance,
+        errors,
+        screen_state,
+        detector=detector_state,
+    )
+    return state, RowResult(prediction, std, info.rate, info.forgetting, status, trusted, alarm)
 
 
 def free_run(

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, PyTree
 from jorsl import xla
 from jorsl.display.progress import progress_bar
 from jorsl.identifiers import stream
+from jorsl.identifiers.detector.step import Alarm
 from jorsl.identifiers.stream import LagLayout, RowResult, StreamState
 from jorsl.limits import MAX_STATE_BYTES, check_limit
 from jorsl.model import packing
@@ -184,11 +185,12 @@ def _unpack_block(block: Array, block_rows: int) -> tuple[Array, Array, Float[Ar
 
 def _result_width(channels: int, outputs: int) -> int:
     """Counts the numbers in the `RowResult` of one row."""
-    return sum(RowResult(prediction=outputs, std=outputs, rate=1, forgetting=1, status=1, trusted=channels))
+    widths = RowResult(outputs, outputs, rate=1, forgetting=1, status=1, trusted=channels, alarm=Alarm(1, 1))
+    return sum(jax.tree.leaves(widths))
 
 
 def _pack_result(result: RowResult) -> Float[Array, " width"]:
-    return jnp.hstack(result, dtype=float)
+    return jnp.hstack(jax.tree.leaves(result), dtype=float)
 
 
 def _unpack_results(results: Float[np.ndarray, "rows width"], outputs: int) -> RowResult:
@@ -198,5 +200,6 @@ def _unpack_results(results: Float[np.ndarray, "rows width"], outputs: int) -> R
     rate = results[:, 2 * outputs]
     forgetting = results[:, 2 * outputs + 1]
     status = results[:, 2 * outputs + 2].astype(np.int32)
-    trusted = results[:, 2 * outputs + 3 :]
-    return RowResult(prediction, std, rate, forgetting, status, trusted)
+    trusted = results[:, 2 * outputs + 3 : -2]
+    alarm = Alarm(output=results[:, -2], age=results[:, -1])
+    return RowResult(prediction, std, rate, forgetting, status, trusted, alarm)

@@ -11,6 +11,9 @@ from jorsl.identifiers import screen
 from jorsl.identifiers.lags import Lags, Regressors
 from jorsl.identifiers.recipes import Recipe
 from jorsl.identifiers.stream import StreamState
+from jorsl.model.changes.change import Change
+from jorsl.model.changes.compare import Plant
+from jorsl.model.changes.log import History
 from jorsl.model.engine import Engine
 from jorsl.model.packing import Packed
 from jorsl.model.stored import StoredRecord
@@ -21,6 +24,8 @@ from jorsl.records.scaling import Scaling
 
 ASSUMED_RANGE = 2.0
 """A model from a version 1 file knows no range of its inputs, and is taken to have seen ± this many spreads."""
+NOTED_CHANGES = 3
+"""The notes have the sentences of the last so many changes alone, since each may cost two fits."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +55,8 @@ class Model:
     """The seed from which the learner's first weights were drawn."""
     refined_rows: int = 0
     """The length of the record to which `refine` last fitted the weights, or 0 if it never has."""
+    changes: tuple[Change, ...] = ()
+    """The changes that were found in the plant, oldest first, up to the latest 100."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -59,6 +66,9 @@ class Model:
             notes.append(f"refined for free run on {self.refined_rows:,} rows")
         if self.state.screen is not None:
             notes += screen.notes(self.state.screen, self.inputs + self.outputs)
+        if earlier := self.changes[:-NOTED_CHANGES]:
+            notes.append(f"earlier changes of the plant, which model.changes lists: {len(earlier)}")
+        notes += [change.sentence for change in self.changes[-NOTED_CHANGES:]]
         return tuple(notes)
 
     @property
@@ -96,10 +106,14 @@ class Model:
         inputs = len(self.inputs)
         return self.scaled_input_range * self.scaling.spread[:inputs] + self.scaling.centre[:inputs]
 
-    def _moved_on(self, packed: Packed, stored: StoredRecord, samples: int) -> "Model":
+    @functools.cached_property
+    def _plant(self) -> Plant:
+        return Plant(self.inputs, self.outputs, self.scaling, self.dt, self.least_delays)
+
+    def _moved_on(self, packed: Packed, history: History) -> "Model":
         """Returns what `dataclasses.replace` would give, in a fraction of its time."""
         model = object.__new__(Model)
-        vars(model).update(vars(self), packed=packed, stored=stored, samples=samples)
+        vars(model).update(vars(self), packed=packed, **history._asdict())
         vars(model).pop("state", None)
         return model
 

@@ -1,10 +1,12 @@
 """The rows that a model keeps, and its bank of simulators, which is fitted to them when it is first needed.
 
 The bank is a function of the stored rows alone, so when it is fitted changes no result, and `update` never waits.
+Only `without_waiting` depends on timing, and what it finds is kept apart.
 """
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -13,8 +15,8 @@ import numpy as np
 from jorsl.fitting.bank.fit import MIN_ROWS, BankFit, blank_bank, fit_bank
 from jorsl.fitting.bank.members import MAX_CHANNELS, BankSettings
 from jorsl.fitting.novelty import Experience, experience_of
+from jorsl.fitting.worker import WORKER, Job
 from jorsl.records.columns import Rows
-from jorsl.records.stored.prepared import prepared_record
 from jorsl.records.stored.store import Store
 from jorsl.simulators.bank import Bank, FittedBank
 
@@ -25,7 +27,7 @@ BLOCKS_WITHOUT_BANK = 8
 
 
 class EarlyFit(NamedTuple):
-    """A fit that was begun before its rows were learned, on the guess that the screen would find no fault in them."""
+    """A fit that was begun before its rows were learned, on the guess that they hold no fault and no change."""
 
     store: Store
     result: Callable[[], BankFit | None]
@@ -54,29 +56,33 @@ class StoredRecord:
     """Empty, or what those same rows have shown."""
     early: tuple[EarlyFit, ...] = ()
     """Each serves only if the store comes to hold the very rows that it was given."""
+    job: list[Job] = dataclasses.field(default_factory=list)
+    """Empty, or the background job for the same fit. Its result is a pair like `fitted` and `experienced`."""
+    earlier_jobs: tuple[Job, ...] = ()
+    """The latest earlier fit that was ready, and those after it that were under way, oldest first."""
 
     @staticmethod
-    def of(
-        bank_settings: BankSettings | None, inputs: int, outputs: int, experiments: Iterable[Rows] = ()
-    ) -> "StoredRecord":
-        """Returns the record that holds these scaled experiments alone."""
-        store = Store.empty(inputs, outputs, BLOCKS_WITH_BANK if bank_settings else BLOCKS_WITHOUT_BANK)
-        for rows in experiments:
-            store = store.extended(rows, afresh=True)
-        return StoredRecord(bank_settings, store)
+    def empty(bank_settings: BankSettings | None, inputs: int, outputs: int) -> "StoredRecord":
+        """Returns the record that holds no rows."""
+        capacity = BLOCKS_WITH_BANK if bank_settings else BLOCKS_WITHOUT_BANK
+        return StoredRecord(bank_settings, Store.empty(inputs, outputs, capacity))
 
     def extended(self, rows: Rows, afresh: bool) -> "StoredRecord":
         """Returns the record with these scaled rows added, which begin an experiment if `afresh`."""
         store = self.store.extended(rows, afresh)
         if store.due == self.store.due:
-            return StoredRecord(
-                self.bank_settings, store, self.optimism, self.fitted, self.experienced, self.early
-            )
+            return self._with_same_fit(store)
         still_to_come = tuple(fit for fit in self.early if fit.store.due >= store.due)
-        return StoredRecord(self.bank_settings, store, self.optimism, early=still_to_come)
+        return StoredRecord(
+            self.bank_settings, store, self.optimism, early=still_to_come, earlier_jobs=self._useful_jobs()
+        )
+
+    def with_change(self) -> "StoredRecord":
+        """Returns the record with a change found at its last row, which the next fit will know of."""
+        return self._with_same_fit(self.store.with_change())
 
     def foreseen(self, experiments: Iterable[Rows], afresh: bool) -> Store:
-        """Returns the store as it will be after these scaled experiments, if the screen finds no fault in them."""
+        """Returns the store as it will be after these scaled experiments, if they hold no fault and no change."""
         store = self.store
         for rows in experiments:
             store = store.extended(np.where(np.isfinite(rows), rows, np.nan), afresh)
@@ -94,9 +100,30 @@ class StoredRecord:
     def fit(self) -> BankFit | None:
         """Returns the fit, after making it if need be. It is None with no settings, and while the rows are too few."""
         if self.bank_settings and not self.fitted:
-            early = next((fit for fit in self.early if _have_same_rows(fit.store, self.store)), None)
+            early = self._early_fit()
             self.fitted.append(early.result() if early else _fit_to(self.store, self.bank_settings))
         return self.fitted[0] if self.fitted else None
+
+    def without_waiting(self, has_feedthrough: bool) -> tuple["StoredRecord", list[str]]:
+        """Returns the record with the latest fit that is ready, or with none, and has the one that is due begun.
+
+        With it comes the reason for each failure of a background fit that has not been reported yet.
+        """
+        assert self.bank_settings
+        if self.fitted or self._early_fit():
+            return self, []
+        if not self.job or self.job[0].is_replaced:
+            call = functools.partial(_all_that_is_fitted, self.bank_settings, self.store, has_feedthrough)
+            self.job[:] = [WORKER.submit(call, outdated=self.earlier_jobs)]
+        jobs = (*self.earlier_jobs, *self.job)
+        failures = []
+        for job in jobs:
+            if job.failure:
+                failures.append(job.failure)
+                job.failure = None
+        none_yet: Any = [None], [None]
+        fitted, experienced = next((job.result for job in reversed(jobs) if job.result), none_yet)
+        return dataclasses.replace(self, fitted=fitted, experienced=experienced), failures
 
     def experience(self, has_feedthrough: bool) -> Experience | None:
         """Returns which moves the rows of the latest fit have shown, unless they are too few or have no inputs."""
@@ -115,10 +142,27 @@ class StoredRecord:
             return None
         return self._simulator(blank_bank(self.bank_settings, self.store.inputs, self.store.outputs))
 
+    def _with_same_fit(self, store: Store) -> "StoredRecord":
+        """Returns what `dataclasses.replace` would give, in a fraction of its time."""
+        record = object.__new__(StoredRecord)
+        vars(record).update(vars(self), store=store)
+        return record
+
+    def _early_fit(self) -> EarlyFit | None:
+        return next((fit for fit in self.early if _have_same_rows(fit.store, self.store)), None)
+
+    def _useful_jobs(self) -> tuple[Job, ...]:
+        """Returns the `earlier_jobs` of the record at which the next fit falls due."""
+        if self.fitted:
+            return (Job(None, result=(self.fitted, self.experienced)),)
+        jobs = [job for job in (*self.earlier_jobs, *self.job) if job.call or job.result or job.failure]
+        latest_ready = max((place for place, job in enumerate(jobs) if job.result), default=0)
+        return tuple(jobs[latest_ready:])
+
     def _new_experience(self, has_feedthrough: bool) -> Experience | None:
         if not 0 < self.store.inputs <= MAX_CHANNELS or self.store.size < MIN_ROWS:
             return None
-        record = prepared_record(*self.store.rows_to_fit(), self.store.inputs)
+        record = self.store.to_fit()
         fit = self.fit()
         errors = np.full(self.store.outputs, np.inf)
         if fit and fit.growth is not None:
@@ -132,9 +176,25 @@ class StoredRecord:
 
 
 def _fit_to(store: Store, settings: BankSettings) -> BankFit | None:
-    return fit_bank(prepared_record(*store.rows_to_fit(), store.inputs), settings)
+    return fit_bank(store.to_fit(), settings)
+
+
+def _all_that_is_fitted(
+    settings: BankSettings, store: Store, has_feedthrough: bool
+) -> tuple[list[BankFit | None], list[Experience | None]]:
+    """Returns the `fitted` and the `experienced` of a record with this store."""
+    record = StoredRecord(settings, store)
+    record.fit()
+    record.experience(has_feedthrough)
+    return record.fitted, record.experienced
 
 
 def _have_same_rows(first: Store, second: Store) -> bool:
-    pairs = zip(first.rows_to_fit(), second.rows_to_fit(), strict=True)
-    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+    """Tells whether two stores give a fit the same rows, and the same changes."""
+
+    def given_by(store: Store) -> tuple[Any, ...]:
+        return *store.between(0, store.due), [row for row in store.changes if row < store.due]
+
+    return all(
+        np.array_equal(*pair, equal_nan=True) for pair in zip(given_by(first), given_by(second), strict=True)
+    )

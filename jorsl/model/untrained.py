@@ -69,7 +69,10 @@ def outline_of(
         check_length(records, 2, "one lag")
     else:
         lags = as_lags(lags)
-        check_length(records, regressors_of(lags, inputs, outputs).depth + 1, str(lags))
+        depth = regressors_of(lags, inputs, outputs).depth
+        # With the scaling stated too, nothing is chosen from the rows, and a model can start from none.
+        if scaling is None:
+            check_length(records, depth + 1, str(lags))
         if feedthrough and inputs and np.min(lags.nk) > 0:
             warnings.warn(f"feedthrough has no effect on stated lags; give nk = 0 in {lags}", stacklevel=3)
     is_unscaled = scaling is False
@@ -104,7 +107,7 @@ def outline_of(
             notes.append(
                 "there are too many channels or lags for the simulators, so the one-step model runs free"
             )
-    stored = StoredRecord.of(bank_settings, inputs, outputs)
+    stored = StoredRecord.empty(bank_settings, inputs, outputs)
     source: Any = recipe or learner
     return Outline(records, scaled, lags, scaling, source, notes, stored, shortest_delay, int(seed))
 

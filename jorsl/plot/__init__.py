@@ -8,13 +8,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jorsl.plot.gains_over_time import gains
     from jorsl.plot.reports import report
     from jorsl.plot.responses import model
     from jorsl.plot.sweeps import sweep
     from jorsl.plot.traces import trace
 
-__all__ = ["model", "report", "sweep", "trace"]
-_MODULES = {"model": "responses", "report": "reports", "sweep": "sweeps", "trace": "traces"}
+__all__ = ["gains", "model", "report", "sweep", "trace"]
+_MODULES = {
+    "gains": "gains_over_time",
+    "model": "responses",
+    "report": "reports",
+    "sweep": "sweeps",
+    "trace": "traces",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,8 +3,8 @@
 import enum
 import math
 
-from jorsl.analysis.process.paths import is_sharp
 from jorsl.analysis.process.report import Path, ProcessModel
+from jorsl.fitting.process.intervals.ranges import is_sharp
 
 
 class Standing(enum.Enum):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from jorsl.plot.style import BLUE, GREEN, inches, literal
+from jorsl.plot.style import BLUE, GREEN, ORANGE, inches, literal
 
 MOST_POINTS = 4000
 _UNITS = (("s", 1, 10_000), ("h", 3600, 240), ("days", 86_400, np.inf))
@@ -46,6 +46,13 @@ class Timeline(NamedTuple):
     def band(self, ax: Any, lower: np.ndarray, upper: np.ndarray) -> None:
         (t, lower), (_, upper) = self._thinned(lower), self._thinned(upper)
         ax.fill_between(t, lower, upper, color=BLUE, alpha=0.25, linewidth=0, zorder=3, label="95 % band")
+
+    def change(self, ax: Any, row: int, found_at: int, is_first: bool) -> None:
+        """Marks the row of an alarm, and shades the rows back to where the change began. The first has a label."""
+        ax.axvspan(self.t[max(row, 0)], self.t[found_at], color=ORANGE, alpha=0.25, linewidth=0)
+        ax.axvline(
+            self.t[found_at], color=ORANGE, linewidth=1.2, zorder=4, label="change" if is_first else None
+        )
 
     def against(
         self,

@@ -1,5 +1,6 @@
 """The figures of an online pass and of a free run."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from jorsl.records.columns import Names, Rows, as_columns
 
 def trace(trace: PlantTrace | Trace, *, u: Any = None, axes: Any = None) -> Figure:
     """Each output against its prediction, and the error in its 95 % band, over the inputs `u` if they are given.
+
+    A line marks each change of the plant, in the panels of the output that showed it.
 
     `axes` is (outputs, 2), with a further row for each of `u`'s channels.
     """
@@ -73,6 +76,12 @@ def _draw(grid: np.ndarray, timeline: Timeline, trace: PlantTrace | Trace) -> No
         timeline.line(residual, error[:, k], color=GREY, linewidth=0.6, label="error")
         if isinstance(trace, PlantTrace):
             timeline.band(residual, -1.96 * trace.std[:, k], 1.96 * trace.std[:, k])
+            changes = [change for change in trace.changes if change.output == names[k]]
+            for change, ax in itertools.product(changes, (signal, residual)):
+                first = trace.first_row
+                timeline.change(
+                    ax, change.row - first, change.found_at - first, is_first=change is changes[0]
+                )
         if flagged.any():
             residual.plot(
                 timeline.t[flagged], np.zeros(flagged.sum()), "x", color=RED, zorder=4, label="outlier"

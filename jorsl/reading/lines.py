@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jorsl.reading.columns import choose
-from jorsl.reading.common.cells import is_missing, is_number, parse_number
+from jorsl.reading.columns import choose, find_all
+from jorsl.reading.common.cells import is_missing, is_number, kind_of, parse_number
 from jorsl.reading.common.names import column_number
+from jorsl.reading.common.options import Options, Wanted
 from jorsl.reading.common.table import Table, default_name
-from jorsl.reading.text.splitting import parse_line
+from jorsl.reading.text.splitting import parse_line, separator_of
+from jorsl.reading.time.clock_columns import Clock, find_clocks
+from jorsl.reading.time.line_clock import Jump, LineClock
 from jorsl.records.columns import Names
 
 SETTING_CELLS = 2
@@ -25,6 +28,12 @@ class Line(NamedTuple):
     """The inputs and then the outputs, with NaN for whatever is missing or bad."""
     misfit: str | None = None
     """Why the line's cells cannot be matched with the channels, if they cannot."""
+    jump: Jump | None = None
+    """The gap in the clock, or its step back, that led to this row."""
+
+
+class OtherColumns(ValueError):
+    """A later header names columns that are not the model's. The rows before it were sound."""
 
 
 class LineReader:
@@ -33,22 +42,23 @@ class LineReader:
     Args:
         inputs: The names of the model's inputs.
         outputs: The names of its outputs.
-        chosen: The columns that the user gave for the inputs and for the outputs. None stands for the model's names.
-        decimal: The decimal mark, if the user stated it.
+        options: What the user stated. Its inputs and outputs are columns, and None stands for the model's names.
+        dt: The sample time that the rows should keep, if it is known.
+
+    Attributes:
+        names: The model's names for its inputs and then its outputs.
+        column_names: What the header calls those columns, if there is one.
+        clock: It follows the rows' times, if a column has them.
     """
 
-    def __init__(
-        self,
-        inputs: Names,
-        outputs: Names,
-        chosen: tuple[list[str] | None, list[str] | None],
-        decimal: str | None,
-    ) -> None:
+    def __init__(self, inputs: Names, outputs: Names, options: Options, dt: float | None) -> None:
         self.names = inputs + outputs
-        self._decimal = decimal
-        self._inputs = _wanted_columns("inputs", inputs, chosen[0])
-        self._outputs = _wanted_columns("outputs", outputs, chosen[1])
-        self._is_chosen = chosen != (None, None)
+        self.column_names = self.names
+        self.clock = LineClock(dt, options)
+        self._options = options
+        self._inputs = _wanted_columns("inputs", inputs, options.inputs)
+        self._outputs = _wanted_columns("outputs", outputs, options.outputs)
+        self._is_chosen = (options.inputs, options.outputs) != (None, None)
         self._by_name = not any(map(column_number, self._inputs + self._outputs))
         self._indices: list[int] = []
         """The column of each channel. It is empty until a header or the first row settles them."""
@@ -58,6 +68,15 @@ class LineReader:
         self._has_rows = False
         self._rejected_headers: dict[int, str] = {}
         """Why each line of text above the rows is not the header, by its count of cells."""
+        self._texts_by_width: dict[int, list[str]] = {}
+        """The first of those lines of each width."""
+        self._header: list[str] = []
+        """The cells of the header that the rows follow, if any."""
+        self._separator: str | None = None
+        self._suspect: tuple[int, str] | None = None
+        """If the last line may have been a header of another width: that width, and the error if rows of it follow."""
+        self._timing: tuple[Table, Clock] | None = None
+        """The columns, and which of them tell the time. The first row under a header settles them."""
 
     @property
     def is_named(self) -> bool:
@@ -69,28 +88,77 @@ class LineReader:
 
         Raises:
             ValueError: At the first row, if the model's columns cannot be found.
+            OtherColumns: At a later header that lacks them.
         """
         cells = parse_line(line)
         if not cells or self._take_text(number, cells):
             return None
+        if self._has_rows and self._header and self._is_later_header(number, line, cells):
+            return None
         if not self._indices:
             self._locate_without_header(cells)
+        if not self._has_rows:
+            self._separator = separator_of(line.rstrip("\r\n"))
         self._has_rows = True
 
         row = np.full(len(self.names), np.nan)
         if len(cells) < self._width or any(cells[self._width :]):
             misfit = f"expected {self._width} values but found {len(cells)}"
             warnings.warn(f"line {number}: {misfit}; treated as missing", stacklevel=1)
-            return Line(row, misfit)
+            return Line(row, misfit, self.clock.advance(Table([]), (), None))
         for channel, index in enumerate(self._indices):
             try:
-                row[channel] = parse_number(cells[index], self._decimal)
+                row[channel] = self._value(cells[index])
             except ValueError as error:
                 warnings.warn(
                     f"line {number}, column {self.names[channel]!r}: {error}; treated as missing",
                     stacklevel=1,
                 )
-        return Line(row)
+        table, clock = self._timing or self._timing_of(cells)
+        # A row whose clock is blank leaves the search to the next.
+        if clock or len(table.kinds) == len(table.names):
+            self._timing = table, clock
+        return Line(row, jump=self.clock.advance(table, clock, [cells[index] for index in clock] or None))
+
+    def _value(self, cell: str) -> float:
+        if cell.lower() in self._options.missing_words:
+            return np.nan
+        value = parse_number(cell, self._options.decimal)
+        return np.nan if value in self._options.missing_codes else value
+
+    def _timing_of(self, cells: list[str]) -> tuple[Table, Clock]:
+        """Finds the clock by the header and one row."""
+        names = (self._header or [default_name(index) for index in range(len(cells))])[: self._width]
+        kinds = {index: kind_of(cell) for index, cell in enumerate(cells[: len(names)])}
+        table = Table(names, kinds={index: kind for index, kind in kinds.items() if kind != "missing"})
+        if self._options.time is not None:
+            return table, tuple(find_all(table, self._options.time))
+        return table, find_clocks(table, self._indices).get(self._indices[-1], ())
+
+    def _is_later_header(self, number: int, line: str, cells: list[str]) -> bool:
+        """Tells whether a line among the rows repeats the header, and refuses one that names other columns.
+
+        A line of distinct words that is split as the rows are is a header if it has their width, or if the next row
+        has its own. Any other is a bad line.
+        """
+        width = _filled_width(cells)
+        suspect = self._suspect
+        self._suspect = None
+        if cells[:width] == self._header[: _filled_width(self._header)]:
+            return True
+        words = {cell for cell in cells if kind_of(cell) == "text"}
+        if suspect and suspect[0] == width and len(words) < width:
+            raise OtherColumns(suspect[1])
+        is_split_alike = separator_of(line.rstrip("\r\n")) == self._separator
+        if len(words) > 1 and len(words) == sum(map(bool, cells)) and is_split_alike:
+            error = (
+                f"line {number} is a header with other columns, {', '.join(map(repr, cells[:width]))}, than those of "
+                f"the rows before it, {', '.join(map(repr, self._header[: self._width]))}"
+            )
+            if width == self._width:
+                raise OtherColumns(error)
+            self._suspect = width, error
+        return False
 
     def _take_text(self, number: int, cells: list[str]) -> bool:
         """Tells whether the line is a header, which is then followed, or other text above the rows."""
@@ -114,8 +182,12 @@ class LineReader:
             except ValueError as error:
                 if is_text_above_rows:
                     self._rejected_headers.setdefault(_filled_width(cells), f"line {number}: {error}")
+                    self._texts_by_width.setdefault(_filled_width(cells), cells)
             else:
                 self._has_header = True
+                self._header = cells
+                self._timing = None
+                self.column_names = tuple(cells[index] for index in self._indices)
                 return True
         return is_text_above_rows
 
@@ -129,6 +201,7 @@ class LineReader:
             raise ValueError(f"{doubt}; name the model's columns with --inputs and --outputs")
         if doubt:
             warnings.warn(f"{doubt}; they are taken as {', '.join(self.names)}", stacklevel=1)
+            self._header = self._texts_by_width[width]
         if not self._is_chosen and (self._by_name or len(self.names) in (width, len(cells))):
             self._indices = list(range(len(self.names)))
             self._width = len(self.names)
@@ -145,7 +218,7 @@ class LineReader:
         self._width = max(_filled_width(cells), max(self._indices) + 1)
 
 
-def _wanted_columns(flag: str, model_names: Names, given: list[str] | None) -> Names:
+def _wanted_columns(flag: str, model_names: Names, given: Wanted | None) -> Names:
     """Returns the columns to look for: those given with the flag, one for each of the model's, or else its own."""
     if given is None:
         return model_names
@@ -154,7 +227,7 @@ def _wanted_columns(flag: str, model_names: Names, given: list[str] | None) -> N
         raise ValueError(
             f"--{flag} gives {len(given)} columns but the model has {len(model_names)}: {listed}"
         )
-    return tuple(given)
+    return tuple(map(str, given))
 
 
 def _filled_width(cells: list[str]) -> int:

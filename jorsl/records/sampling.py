@@ -52,7 +52,7 @@ def sampling_of(times: Seconds) -> Sampling:
     if count := np.count_nonzero(counted):
         usual = float(np.sum(steps, where=counted)) / count
         wobble = np.max(steps, where=counted, initial=0) - np.min(steps, where=counted, initial=np.inf)
-        usual = _rounded(usual, wobble * (1 + len(uneven)) / count)
+        usual = rounded_step(usual, wobble * (1 + len(uneven)) / count)
     return Sampling(usual, uneven + 1 if known is None else known[uneven + 1], steps[uneven], len(times))
 
 
@@ -107,8 +107,8 @@ def _sampling_of_index(index: Any) -> Sampling | None:
     return sampling_of(np.asarray((index - index.min()) / np.timedelta64(1, "s")))
 
 
-def _rounded(value: float, doubt: float) -> float:
-    """The shortest decimal within `doubt` of it."""
+def rounded_step(value: float, doubt: float = math.inf) -> float:
+    """Returns the shortest decimal within `doubt` of a step, and near enough to count as the same sample time."""
     doubt = min(max(doubt, 1e-12 * value), ALIKE * value)
     return next(
         short for digits in range(17) if abs((short := float(f"{value:.{digits}e}")) - value) <= doubt

@@ -27,9 +27,9 @@ def saved(tmp_path):
     return path
 
 
-def rewritten(path, **changes):
+def rewritten(path, without=(), **changes):
     with np.load(path) as file:
-        arrays = dict(file)
+        arrays = {name: array for name, array in file.items() if not name.startswith(without)}
     header = json.loads(str(arrays["header"])) | changes.pop("header", {})
     np.savez(path, **arrays | changes | {"header": json.dumps(header)})
 
@@ -47,7 +47,9 @@ def test_saving_midway_changes_no_bit(tmp_path_factory, cut, name):
         model.scaling,
     )
     later = [jorsl.update(one, U[cut:], Y[cut:]) for one in (loaded, model)]
-    assert_trees_close(*((trace, one.stored.store.rows_to_fit()) for one, trace in later), atol=0)
+    assert_trees_close(
+        *((trace, one.stored.store.between(0, one.stored.store.due)) for one, trace in later), atol=0
+    )
 
 
 def test_a_recipe_that_names_no_relaxation_goes_on_taking_the_full_step(tmp_path, monkeypatch):
@@ -134,7 +136,11 @@ def test_the_seed_and_the_refining_are_kept_and_a_version_3_file_tells_of_them_b
     model = dataclasses.replace(model, refined_rows=1500)
     jorsl.save(path := tmp_path / "model.npz", model)
     as_saved = jorsl.load(path)
-    rewritten(path, header={"version": 3, "seed": None, "refined_rows": None, "notes": model.notes})
+    rewritten(
+        path,
+        without="state/detector/",
+        header={"version": 3, "seed": None, "refined_rows": None, "notes": model.notes},
+    )
     for loaded in (as_saved, jorsl.load(path)):
         assert (loaded.seed, loaded.refined_rows) == (7, 1500)
         assert loaded.notes == ("refined for free run on 1,500 rows",)

@@ -1,13 +1,12 @@
 """A number with its interval, which prints no more digits than that interval earns."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
+
+from jorsl.display.numbers import exponent, rounded_text
 
 MAX_DIGITS = 6
 """Even an exact fit prints no more significant digits than this."""
-PLAIN_EXPONENTS = range(-4, 6)
-"""A number whose power of ten is in this range prints with no exponent, since its zeros are easily counted."""
 
 
 class Estimate(NamedTuple):
@@ -24,12 +23,12 @@ class Estimate(NamedTuple):
     def __str__(self) -> str:
         if self.low == self.high:
             return f"{self.value:.{MAX_DIGITS}g}"
-        return f"{_rounded(self.value, self._last_place(self.value))} ({self.interval_text()})"
+        return f"{rounded_text(self.value, self._last_place(self.value))} ({self.interval_text()})"
 
     def interval_text(self) -> str:
         """Returns the interval alone. It is rounded outwards, so that it never claims more than is known."""
-        low = _rounded(self.low, self._last_place(self.low), math.floor)
-        high = _rounded(self.high, self._last_place(self.high), math.ceil)
+        low = rounded_text(self.low, self._last_place(self.low), math.floor)
+        high = rounded_text(self.high, self._last_place(self.high), math.ceil)
         return f"{low} to {high}"
 
     def _last_place(self, number: float) -> int:
@@ -42,22 +41,5 @@ class Estimate(NamedTuple):
         doubt = min((distance for distance in distances if 0 < distance < math.inf), default=abs(number))
         if not 0 < abs(number) < math.inf:
             return 0
-        place = _exponent(max(doubt, abs(number - self.value) / 10))
-        return min(max(place, _exponent(number) - MAX_DIGITS + 1), _exponent(number))
-
-
-def _exponent(number: float) -> int:
-    return math.floor(math.log10(abs(number)))
-
-
-def _rounded(number: float, place: int, to_whole: Callable[[float], int] = round) -> str:
-    """Returns a number's text, rounded by `to_whole` to a multiple of 10 to the power `place`."""
-    if not math.isfinite(number):
-        return "∞" if number > 0 else "-∞"
-    # The first rounding keeps 0.3 / 0.1 from falling below 3.
-    rounded = to_whole(round(number / 10.0**place, 9)) * 10.0**place
-    if not rounded:
-        return "0"
-    if _exponent(rounded) in PLAIN_EXPONENTS:
-        return f"{rounded:.{max(-place, 0)}f}"
-    return f"{rounded:.{max(_exponent(rounded) - place, 0)}e}"
+        place = exponent(max(doubt, abs(number - self.value) / 10))
+        return min(max(place, exponent(number) - MAX_DIGITS + 1), exponent(number))

@@ -4,14 +4,16 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from jorsl.analysis.flaws import listed
 from jorsl.analysis.process.paths import explained_share
 from jorsl.analysis.process.report import Path, percentage
-from jorsl.fitting.process.explain import LARGE_MISFIT, Explained
+from jorsl.fitting.process.explain import LARGE_MISFIT, MIN_ROWS, Explained
 from jorsl.fitting.process.fit import Fit
 from jorsl.fitting.process.search import inflation_of
 from jorsl.model.model import Model
+from jorsl.records.stored.prepared import PreparedRecord
 
 SETTLING_TIME_CONSTANTS = 4
 """A step response is within 2 % of its end after this many time constants."""
@@ -46,6 +48,25 @@ def notes_on(model: Model, explained: Explained, paths: dict[int, Path]) -> Iter
     if paths:
         yield from _on_misfit(explained, name)
         yield from _on_start_and_drift(model, explained, name)
+
+
+def notes_on_changes(
+    model: Model, stored: PreparedRecord, used: int, drifts: Float[np.ndarray, "outputs inputs"]
+) -> Iterator[str]:
+    """Yields the notes on a plant that has changed, if the last `used` of the `stored` rows were fitted."""
+    if used < len(stored):
+        yield f"the plant has changed, so only the {used:,} rows since then are used"
+    rows_since = len(stored) - max(stored.changes, default=0)
+    if rows_since < used and not drifts.any():
+        yield (
+            f"a change was found {rows_since:,} rows before the end, and the paths are averages over both sides of "
+            f"it; process_model(model, recent={max(rows_since, MIN_ROWS)}) describes the later side alone"
+        )
+    for output, source in np.argwhere(drifts):
+        yield (
+            f"the gain from {model.inputs[source]} to {model.outputs[output]} has drifted in these rows, "
+            "and is given as it is at the last of them; recent= describes fewer rows as they are"
+        )
 
 
 def _on_open_gains(model: Model, explained: Explained, paths: dict[int, Path], name: str) -> Iterator[str]:

@@ -9,12 +9,10 @@ from jaxtyping import Float
 from jorsl.analysis.process.estimate import Estimate
 from jorsl.analysis.process.report import Path
 from jorsl.fitting.process.fit import Fit
-from jorsl.fitting.process.intervals.ranges import PathRanges, Range
+from jorsl.fitting.process.intervals.ranges import PathRanges, Range, is_sharp
 from jorsl.fitting.process.shapes import Coefficients
 from jorsl.model.model import Model
 
-SETTLED_SHARE = 0.3
-"""A gain is settled if its interval's half-width is under this share of it, which a robust tuning tolerates."""
 SLIGHT_EFFECT = 0.25
 """A gain is also settled, as small, if at its largest the input's range moves the output by this share of its own."""
 UNKNOWN_TIME = Range(0.0, 0.0, math.inf)
@@ -55,6 +53,15 @@ def unsettled(ranges: PathRanges, bounds: Float[np.ndarray, "2"]) -> PathRanges:
     )
 
 
+def with_drift(ranges: PathRanges, share: float, bounds: Float[np.ndarray, "2"]) -> PathRanges:
+    """Widens the interval of a gain that a drift has moved by this share, since the drift may not have been steady."""
+    if not share:
+        return ranges
+    value, low, high = ranges.gain
+    reach = abs(share * value)
+    return ranges._replace(gain=Range(value, max(low - reach, bounds[0]), min(high + reach, bounds[1])))
+
+
 def path_of(pair: Pair, ranges: PathRanges, fit: Fit | None) -> Path:
     """Returns the path with these numbers, and with the transfer function that the fit has for it, if any."""
     dt = pair.model.dt or 1.0
@@ -90,11 +97,6 @@ def path_of(pair: Pair, ranges: PathRanges, fit: Fit | None) -> Path:
         explained=explained,
         time_unit="s" if pair.model.dt else "samples",
     )
-
-
-def is_sharp(gain: Range | Estimate) -> bool:
-    """Tells whether an interval is narrow beside its value."""
-    return gain.high - gain.low <= 2 * SETTLED_SHARE * abs(gain.value)
 
 
 def _is_slight(fit: Fit, pair: Pair, gain: Range) -> bool:

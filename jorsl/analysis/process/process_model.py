@@ -1,5 +1,6 @@
 """`process_model`: its checks, and the way from a model's stored rows to its paths and notes."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from numbers import Real
@@ -10,8 +11,8 @@ from jaxtyping import Float
 
 from jorsl.analysis.flaws import note_on
 from jorsl.analysis.pairs import resolve_name
-from jorsl.analysis.process.notes import notes_on
-from jorsl.analysis.process.paths import Pair, explained_share, path_of, unfitted, unsettled
+from jorsl.analysis.process.notes import notes_on, notes_on_changes
+from jorsl.analysis.process.paths import Pair, explained_share, path_of, unfitted, unsettled, with_drift
 from jorsl.analysis.process.report import Path, ProcessModel
 from jorsl.fitting.bank.cleaning import cleaned
 from jorsl.fitting.bank.members import MAX_CHANNELS, BankSettings
@@ -25,7 +26,7 @@ from jorsl.identifiers.lags import Lags
 from jorsl.limits import check_limit
 from jorsl.model.identify import check_model
 from jorsl.model.model import Model
-from jorsl.records.stored.prepared import prepared_record
+from jorsl.records.stored.prepared import PreparedRecord
 
 
 class _Output(NamedTuple):
@@ -39,7 +40,11 @@ class _Output(NamedTuple):
 
 
 def process_model(
-    model: Model, *, order: int | None = None, gains: Mapping[tuple[str, str], Any] | None = None
+    model: Model,
+    *,
+    order: int | None = None,
+    gains: Mapping[tuple[str, str], Any] | None = None,
+    recent: int | None = None,
 ) -> ProcessModel:
     """Returns the simplest transfer function from each input to each output that the model's stored rows support.
 
@@ -52,6 +57,8 @@ def process_model(
         order: The number of poles of every path that has an effect, from 0 to 2. By default the record decides.
         gains: What is known of some gains, by the names of the input and the output. `(low, high)` bounds a gain, with
             None for no bound. A number fixes it, and 0 removes the path.
+        recent: Describes the last so many rows, and no others. By default the rows from before a change in the plant
+            are left out, if those since are enough.
 
     >>> import jorsl, scipy.signal
     >>> u = np.repeat([0.0, 1.0, 0.0], 100)
@@ -61,35 +68,53 @@ def process_model(
     >>> print(f"{gain.value:.1f}", gain.low < 2 < gain.high)
     2.0 True
     """
-    check_model(model)
-    _check_rows(model)
+    check_rows(model)
     _check_order(order)
     bounds = _gain_bounds(model, {} if gains is None else gains)
+    store = model.stored.store
+    if recent is None:
+        return process_of_rows(model, store.prepared(), order, bounds)
+    check_window("recent", recent)
+    return process_of_rows(model, store.prepared(start=store.seen - recent), order, bounds, keeps_all=True)
+
+
+def process_of_rows(
+    model: Model,
+    stored: PreparedRecord,
+    order: int | None = None,
+    bounds: Float[np.ndarray, "outputs inputs 2"] | None = None,
+    keeps_all: bool = False,
+) -> ProcessModel:
+    """Returns the process model of some of a model's stored rows. If it `keeps_all`, no change leaves any out."""
+    bounds = _gain_bounds(model, {}) if bounds is None else bounds
     shortest = np.array(model.least_delays)
-    stored = prepared_record(*model.stored.store.all_rows(), len(model.inputs))
     record = stored
+    drifts = np.zeros(bounds.shape[:2])
     if len(stored) >= MIN_ROWS:
         # A model with no bank may have lags that are too long for one, and those play no part here.
         settings = model.stored.bank_settings or BankSettings(
             Lags(1, 1, 1), model.least_delays, False, model.seed
         )
-        record, _ = cleaned(stored, settings)
+        record, _, drifts = cleaned(
+            dataclasses.replace(stored, changes=()) if keeps_all else stored, settings
+        )
     flaws = flaws_of(record, has_feedthrough=0 in shortest)
     outputs = [
-        _output(model, Problem(record, output, shortest, bounds[output]), order, flaws)
+        _output(model, Problem(record, output, shortest, bounds[output]), order, flaws, drifts[output])
         for output in range(len(model.outputs))
     ]
 
     notes = [note_on(flaw, model) for flaw in flaws if any(flaw in output.flaws for output in outputs)]
-    if len(record) < len(stored):
-        notes.append(f"the plant has changed, so only the {len(record):,} rows since then are used")
+    notes += notes_on_changes(model, stored, len(record), drifts)
     notes += [note for output in outputs for note in output.notes]
     paths = [output.paths[source] for source in range(len(model.inputs)) for output in outputs]
     explained = {name: output.explained for name, output in zip(model.outputs, outputs, strict=True)}
     return ProcessModel(paths, explained, tuple(notes), len(record))
 
 
-def _output(model: Model, problem: Problem, order: int | None, flaws: list[Flaw]) -> _Output:
+def _output(
+    model: Model, problem: Problem, order: int | None, flaws: list[Flaw], drifts: Float[np.ndarray, " inputs"]
+) -> _Output:
     name = model.outputs[problem.output]
     bounds = np.where(problem.shortest[:, None] < 0, 0.0, problem.gain_bounds)
     pairs = [Pair(model, source, problem.output) for source in range(len(model.inputs))]
@@ -111,6 +136,7 @@ def _output(model: Model, problem: Problem, order: int | None, flaws: list[Flaw]
     for pair in pairs:
         source = pair.source
         ranges = ranges_of(fit, source, points[source]) if source in points else unfitted(bounds[source])
+        ranges = with_drift(ranges, drifts[source], bounds[source])
         is_unsettled = any(source in sources for sources in unsettled_by.values())
         paths.append(path_of(pair, unsettled(ranges, bounds[source]) if is_unsettled else ranges, fit))
         if source in points and not is_unsettled:
@@ -121,7 +147,15 @@ def _output(model: Model, problem: Problem, order: int | None, flaws: list[Flaw]
     )
 
 
-def _check_rows(model: Model) -> None:
+def check_window(name: str, rows: Any) -> None:
+    """Refuses a number of rows that is too small for a fit, or is no whole number."""
+    if not isinstance(rows, int | np.integer) or rows < MIN_ROWS:
+        raise ValueError(f"{name} must be a whole number of rows from {MIN_ROWS}, got {rows!r}")
+
+
+def check_rows(model: Model) -> None:
+    """Refuses a model that can have no process model."""
+    check_model(model)
     if not model.inputs:
         raise ValueError("a time series has no input, and so no process model; use forecast")
     if not model.stored.store.size:

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jorsl.analysis.validation.report import Score
 from jorsl.analysis.validation.scores import score
-from jorsl.model.identify import PlantTrace, update
+from jorsl.model.identify import PlantTrace, changes_since, update
 from jorsl.model.model import Model
 from jorsl.model.runs.runs import full_start, rows_to_start
 from jorsl.model.runs.simulate import Simulation
@@ -73,7 +73,7 @@ def first_unseen_row(experiments: list[Rows], scaling: Scaling) -> int:
 
 
 def store_at(row: int, stored: StoredRecord, scaling: Scaling, experiments: list[Rows]) -> Store:
-    """Returns the store that `update_in_two` will have made by this row, if none before it is faulty."""
+    """Returns the store that `update_in_two` will have made by this row, if it finds no fault and no change."""
     pairs = zip(_first_rows(experiments), experiments, strict=True)
     earlier = [scaling.scaled(rows[: row - first]) for first, rows in pairs if first < row]
     return stored.foreseen(earlier, afresh=len(experiments) > 1)
@@ -95,7 +95,9 @@ def update_in_two(model: Model, experiments: list[Rows], start: int) -> Learned:
             if first + end == start:
                 before_start = model
     prediction, *other_fields = map(np.concatenate, zip(*traces, strict=True))
-    trace = PlantTrace(Signals(prediction, model.outputs, model.dt), *other_fields)
+    named = Signals(prediction, model.outputs, model.dt)
+    first_row = traces[0].first_row
+    trace = PlantTrace(named, *other_fields, changes=changes_since(model, first_row), first_row=first_row)
     return Learned(model, trace, before_start, start)
 
 

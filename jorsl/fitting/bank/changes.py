@@ -1,27 +1,32 @@
-"""Finding the row from which a plant is no longer what it was."""
+"""Whether the rows from before a change should be left out of a fit.
+
+The stream's detector says where the plant changed. The older rows may still do more good than harm, as they do if the
+change was slight, or if the later rows are few.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jorsl.fitting.bank.output_error import OutputErrorTrial
-from jorsl.fitting.bank.voting import free_run_errors, mean_squares
+from jorsl.fitting.bank.voting import LEAST_MEAN_SQUARE, free_run_errors, mean_squares
+from jorsl.fitting.least_squares import unexplained
 from jorsl.records.columns import Rows
 from jorsl.records.dead_times import evidence
 from jorsl.records.stored.prepared import PreparedRecord
+from jorsl.records.stored.store import ROWS_AFTER_CHANGE
 from jorsl.simulators.bank import FittedBank
 
-MIN_ROWS_EACH_SIDE = 60
-"""A change needs this many rows before it and after it, or no bank could be fitted and judged on either side."""
 MIN_ROWS_PER_WEIGHT = 4
-"""It also needs this many for each weight of the simple model, which would otherwise fit any few rows."""
-SPLITS = 100
-"""The number of rows that are tried, which lie closer together towards the record's end."""
+"""Each side needs this many rows for each weight of the simple model, which would otherwise fit any few rows."""
 MIN_IMPROVEMENT = 3.0
-"""Leaving out the rows before a change must divide the squared error by this, which a slow drift seldom does."""
+"""Leaving out the rows before a change must divide the squared error by this."""
+PLAIN_IMPROVEMENT = 25.0
+"""No bank need be tried if one simple model errs this much more on the later rows than each side's own does."""
 MIN_EVIDENCE = 30.0
-"""It must also give this much `evidence`, which is far more than the best of the splits gains by chance."""
+"""It must also give this much `evidence`, which is far more than is ever gained by chance."""
 MIN_BREAK = 100.0
 """Smooth errors give little evidence. Then the old plant's bank must err this much more, in squares, than it did."""
 FITTED_SHARE = 0.7
@@ -30,26 +35,37 @@ MIN_OVERLAP = 0.3
 """Later signals must cover this share of the earlier range, or the plant may only be resting, or elsewhere."""
 RANGE_QUANTILES = (0.02, 0.98)
 """A signal's range lies between these, so that a few stray values do not widen it."""
-RIDGE = 1e-10
-"""This keeps the regressions, whose columns have length 1, solvable where an input has not moved."""
-LEAST_UNEXPLAINED = 1e-12
-"""A smaller share of a sum of squares is lost in rounding."""
 
 FitBank = Callable[[PreparedRecord], FittedBank]
 
 
-def change_in(record: PreparedRecord, trials: list[OutputErrorTrial], fit: FitBank) -> int:
-    """Returns the first row of the changed plant, or 0 if it has not changed.
+class _Split(NamedTuple):
+    """The mean squared errors of a simple model about a change."""
 
-    The `trials`, which are simple fits to the whole record, suggest a row. It is believed if a bank that begins there
-    simulates the last rows far better than one that has all rows, when neither has seen those last rows.
+    shared: float
+    """On the later rows, with one set of weights for all rows."""
+    later: float
+    """On the later rows, with weights of their own."""
+    earlier: float
+    """On the earlier rows, likewise."""
+
+
+def is_worth_cutting(record: PreparedRecord, row: int, trials: list[OutputErrorTrial], fit: FitBank) -> bool:
+    """Tells whether the plant is better described without the rows before this one.
+
+    The `trials` are simple fits to the whole record, and settle the plain cases. Otherwise a bank that begins at the
+    row must simulate the last rows far better than one that has all rows, when neither has seen those last rows.
     """
-    improvement, row = max(map(_best_split, trials), default=(0.0, 0))
-    if improvement < MIN_IMPROVEMENT or not _covers_same_ground(record.u, row):
-        return 0
+    splits = [split for trial in trials if (split := _split_at(trial, row))]
+    if not any(split.shared > MIN_IMPROVEMENT * split.later for split in splits):
+        return False
+    if not _covers_same_ground(record.u, row):
+        return False
+    if any(split.shared > PLAIN_IMPROVEMENT * max(split.later, split.earlier) for split in splits):
+        return True
     cut = row + record.between(row, len(record)).rows_at_shares((FITTED_SHARE,))[0]
-    if cut - row < MIN_ROWS_EACH_SIDE // 2:
-        return 0
+    if cut - row < ROWS_AFTER_CHANGE // 2:
+        return False
 
     errors_of_all = free_run_errors(fit(record.between(0, cut)), record, cut, len(record))
     errors_of_later = free_run_errors(fit(record.between(row, cut)), record, cut, len(record))
@@ -60,14 +76,12 @@ def change_in(record: PreparedRecord, trials: list[OutputErrorTrial], fit: FitBa
         best_of_all[output] < MIN_IMPROVEMENT * best_of_later[output]
         or best_of_later.sum() > best_of_all.sum()
     ):
-        return 0
+        return False
 
     residual = errors_of_later[:, mean_squares(errors_of_later)[:, output].argmin(), output]
     if evidence(best_of_all[output], best_of_later[output], residual[np.isfinite(residual)]) > MIN_EVIDENCE:
-        return row
-    if _covers_same_ground(record.bridged[:, output, None], row) and _breaks_at(record, row, fit)[output]:
-        return row
-    return 0
+        return True
+    return _covers_same_ground(record.bridged[:, output, None], row) and _breaks_at(record, row, fit)[output]
 
 
 def _breaks_at(record: PreparedRecord, row: int, fit: FitBank) -> Bool[np.ndarray, " outputs"]:
@@ -80,33 +94,18 @@ def _breaks_at(record: PreparedRecord, row: int, fit: FitBank) -> Bool[np.ndarra
     return after.min(axis=0) > MIN_BREAK * before.min(axis=0)
 
 
-def _best_split(trial: OutputErrorTrial) -> tuple[float, int]:
-    """Returns the factor by which the later rows gain from weights of their own, at the best split, and that row.
+def _split_at(trial: OutputErrorTrial, row: int) -> _Split | None:
+    """Returns the errors about this row, unless a side has too few. The fit is linearised, so this is quick."""
+    signals = np.vstack([trial.regressors, trial.slopes])
+    is_later = trial.problem.rows >= row
+    if min(is_later.sum(), (~is_later).sum()) < max(ROWS_AFTER_CHANGE, MIN_ROWS_PER_WEIGHT * len(signals)):
+        return None
 
-    The fit is linearised, so each split costs two small regressions of its residual.
-    """
-    table = np.vstack([trial.regressors, trial.slopes, trial.residual]).T
-    rows = trial.problem.rows
-    fewest = max(MIN_ROWS_EACH_SIDE, MIN_ROWS_PER_WEIGHT * table.shape[1])
-    if len(rows) <= 2 * fewest:
-        return 0.0, 0
-    table /= np.maximum(np.linalg.norm(table, axis=0), np.finfo(float).tiny)
-    splits = np.unique(len(rows) - np.geomspace(fewest, len(rows) - fewest, SPLITS).astype(int))
-    grams = np.cumsum([part.T @ part for part in np.split(table, splits)], axis=0)
-    earlier = grams[:-1]
-    later = grams[-1] - earlier
-    left_in_later = _unexplained(later)
-    best = int(np.argmin(_unexplained(earlier) + left_in_later))
-    # The next split leaves a margin, since a few rows of the old plant do more harm than a few fewer of the new.
-    row = rows[splits[min(best + 1, len(splits) - 1)]]
-    return float(later[best, -1, -1] / left_in_later[best]), int(row)
+    def left_in(side: Bool[np.ndarray, " rows"]) -> float:
+        left = unexplained(trial.residual[side], signals[:, side])
+        return max(float(np.mean(left**2)), LEAST_MEAN_SQUARE)
 
-
-def _unexplained(grams: Float[np.ndarray, "splits columns columns"]) -> Float[np.ndarray, " splits"]:
-    """Returns the sum of squares of the last column that a regression on the others leaves."""
-    moments = grams[:, :-1, -1:]
-    weights = np.linalg.solve(grams[:, :-1, :-1] + RIDGE * np.eye(moments.shape[1]), moments)
-    return np.maximum(grams[:, -1, -1] - np.sum(moments * weights, axis=(1, 2)), LEAST_UNEXPLAINED)
+    return _Split(float(np.mean(trial.residual[is_later] ** 2)), left_in(is_later), left_in(~is_later))
 
 
 def _covers_same_ground(signals: Rows, row: int) -> bool:

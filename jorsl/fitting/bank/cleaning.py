@@ -1,16 +1,20 @@
 """What is done to a record before any member is fitted to it.
 
-The dead times are found first. Spikes are then taken out, and the rows from before a change in the plant.
+The dead times are found first. Spikes are then taken out, and the rows from before a change in the plant. If the gains
+have gone on drifting since that change, the outputs are corrected to the gains of the last row.
 """
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jorsl.fitting.bank.changes import change_in
+from jorsl.fitting.bank.changes import is_worth_cutting
 from jorsl.fitting.bank.delays import dead_times
+from jorsl.fitting.bank.drift import without_drift
 from jorsl.fitting.bank.members import BankSettings, DelaysByOutput, MemberFitter
 from jorsl.fitting.bank.output_error import OutputError, OutputErrorTrial
 from jorsl.records.dead_times import one_step_dead_times
@@ -18,9 +22,9 @@ from jorsl.records.stored.prepared import PreparedRecord
 from jorsl.simulators.bank import FittedBank
 
 MAX_CHANGES = 3
-"""The search for a change is repeated on the later rows at most this often, since each round costs several fits."""
+"""Only the last so many changes are weighed, since each can cost several fits."""
 SIMPLE_ORDER = 2
-"""Spikes and changes are looked for in the residual of a linear model of this order, which is quick to fit."""
+"""Spikes, changes and drifts are judged by the residual of a linear model of this order, which is quick to fit."""
 SPIKE_WINDOW = 5
 """A residual is compared with the median of this many about it, which two spikes in a row cannot move."""
 SPIKE_QUANTILE = 0.98
@@ -31,20 +35,32 @@ LEAST_SPIKE = 0.1
 """It must also be this many spreads larger still, so that a record with no noise keeps its corners."""
 
 
+class Cleaned(NamedTuple):
+    """The rows that describe the plant as it is now."""
+
+    record: PreparedRecord
+    delays: DelaysByOutput
+    drifts: Float[np.ndarray, "outputs inputs"]
+    """How far each gain is now from its mean over those rows, as a share of that mean. It is 0 without a drift."""
+
+
 # A trial that diverges overflows, and is refused like any other bad one.
 @np.errstate(over="ignore", invalid="ignore")
-def cleaned(record: PreparedRecord, settings: BankSettings) -> tuple[PreparedRecord, DelaysByOutput]:
-    """Returns the rows that describe the plant as it is now, without their spikes, and its dead times."""
+def cleaned(record: PreparedRecord, settings: BankSettings) -> Cleaned:
+    """Returns the record without its spikes, and as the present plant would have given it."""
     delays = _dead_times(record, settings)
     record = _without_spikes(record, _simple_fits(record, delays))
-    for _ in range(MAX_CHANGES):
+    rows_since_changes = [len(record) - row for row in record.changes[-MAX_CHANGES:]]
+    for count in rows_since_changes:
+        row = len(record) - count
         trials = list(_simple_fits(record, delays).values())
-        row = change_in(record, trials, functools.partial(fit_afresh, settings, delays))
-        if not row:
-            break
-        record = record.between(row, len(record))
-        delays = _dead_times(record, settings)
-    return record, delays
+        if is_worth_cutting(record, row, trials, functools.partial(fit_afresh, settings, delays)):
+            record = record.between(row, len(record))
+            delays = _dead_times(record, settings)
+    if 0 not in record.changes:
+        return Cleaned(record, delays, np.zeros(delays.shape))
+    record, drifts = without_drift(record, _simple_fits(record, delays))
+    return Cleaned(record, delays, drifts)
 
 
 def fit_afresh(settings: BankSettings, delays: DelaysByOutput, record: PreparedRecord) -> FittedBank:

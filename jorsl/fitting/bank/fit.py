@@ -115,7 +115,7 @@ def blank_bank(settings: BankSettings, inputs: int, outputs: int) -> FittedBank:
 @np.errstate(over="ignore", invalid="ignore")
 def judged_bank(record: PreparedRecord, settings: BankSettings) -> JudgedBank:
     """Does all of a fit but the vote."""
-    record, delays = cleaned(record, settings)
+    record, delays, _ = cleaned(record, settings)
     cuts = np.clip([*record.rows_at_shares(FOLD_SHARES), len(record)], MIN_ROWS // 2, len(record))
     folds = list(itertools.pairwise(cuts.tolist()))
     fitter = MemberFitter(record, settings, delays)

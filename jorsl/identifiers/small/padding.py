@@ -41,6 +41,7 @@ class PaddedLags(NamedTuple):
     kept_rows: int
     depth: Int[Any, ""]
     places: Int[Any, " size"]
+    watched: Int[Any, "2 watched"]
 
 
 class PaddedPreset(NamedTuple):
@@ -88,7 +89,9 @@ def _padded_lags(regressors: Regressors) -> PaddedLags:
     spare_values = (kept_rows - regressors.depth) * (regressors.inputs + regressors.outputs)
     places = np.pad(regressors.places + spare_values, (0, size - regressors.size), "edge")
     depth = np.array(regressors.depth, np.int32)
-    return PaddedLags(regressors.inputs, regressors.outputs, size, kept_rows, depth, places)
+    return PaddedLags(
+        regressors.inputs, regressors.outputs, size, kept_rows, depth, places, regressors.watched
+    )
 
 
 def _rounded_up(count: int, step: int) -> int:

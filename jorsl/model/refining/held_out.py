@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jorsl.fitting.backtest import Fold, backtest
+from jorsl.fitting.bank.members import BankSettings
+from jorsl.model.identify import learn_scaled
 from jorsl.model.model import Model
 from jorsl.model.runs.frozen import simulator_of
 from jorsl.model.stored import StoredRecord
@@ -58,13 +60,20 @@ def has_learned_just(model: Model, experiments: list[Rows]) -> bool:
     return not model.refined_rows and is_as_long and ends_with(model, experiments[-1])
 
 
-def simulator_after(model: Model, record: PreparedRecord) -> Simulator:
-    """Returns the simulator that the model would have if it had learned this record alone, from its own seed."""
-    experiments = record.stretches()
-    if settings := model.stored.bank_settings:
-        stored = StoredRecord.of(settings, len(model.inputs), len(model.outputs), experiments)
-        return simulator_of(dataclasses.replace(model, stored=stored))
-    packed = fresh_state(model.engine, model.scaling, model.seed)
+def relearned(model: Model, experiments: list[Rows], bank_settings: BankSettings | None) -> Model:
+    """Returns the model with these settings, as if it had learned these experiments alone from its own seed."""
+    model = dataclasses.replace(
+        model,
+        packed=fresh_state(model.engine, model.scaling, model.seed),
+        stored=StoredRecord.empty(bank_settings, len(model.inputs), len(model.outputs)),
+        samples=0,
+        changes=(),
+    )
     for rows in experiments:
-        packed, _ = model.engine.advance(packed, rows, afresh=True)
-    return simulator_of(dataclasses.replace(model, packed=packed))
+        model, _ = learn_scaled(model, rows, afresh=True)
+    return model
+
+
+def simulator_after(model: Model, record: PreparedRecord) -> Simulator:
+    """Returns the simulator that the model would have if it had learned this record alone."""
+    return simulator_of(relearned(model, record.stretches(), model.stored.bank_settings))

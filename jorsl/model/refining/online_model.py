@@ -71,7 +71,8 @@ def to_online_model(model: Model, lags: Lags, fitted: Fitted, search: Search) ->
     by_member = [_posterior(fitted, weights, runs, rows) for weights in fitted.weights]
     posterior = jax.tree.map(lambda *leaves: np.stack(leaves), *by_member)
 
-    learner: PyTree = engine.unpack(engine.start(0)).learner
+    fresh = engine.unpack(engine.start(0))
+    learner: PyTree = fresh.learner
     if isinstance(learner, LearnerState):
         learner = _with_posterior(learner, fitted.whitened, posterior)
     else:
@@ -83,7 +84,11 @@ def to_online_model(model: Model, lags: Lags, fitted: Fitted, search: Search) ->
         )
 
     stream = _stream_with_depth(model, regressors.depth)
-    packed = engine.pack(stream._replace(learner=learner, variance=posterior.noise.mean(axis=0)))
+    # The detector's reference was fitted to the old lags, and would take new ones for a change of the plant.
+    detector = stream.detector if regressors == model.engine.regressors else fresh.detector
+    packed = engine.pack(
+        stream._replace(learner=learner, variance=posterior.noise.mean(axis=0), detector=detector)
+    )
     return dataclasses.replace(model, lags=lags, recipe=recipe, engine=engine, packed=packed)
 
 

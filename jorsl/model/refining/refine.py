@@ -22,10 +22,10 @@ from jorsl.model.refining.held_out import (
     free_run_errors,
     has_learned_just,
     is_better,
+    relearned,
     simulator_after,
 )
 from jorsl.model.runs.frozen import simulator_of
-from jorsl.model.stored import StoredRecord
 from jorsl.precision import float64
 from jorsl.records.columns import Rows
 from jorsl.records.experiments import check_length
@@ -127,8 +127,7 @@ def _better_model(
     errors, rival_errors = free_run_errors(record, 0, [refined.simulator, simulator_of(model)])
     if not is_better(errors, rival_errors):
         return None
-    stored = StoredRecord.of(None, len(model.inputs), len(model.outputs), experiments)
-    stored = dataclasses.replace(stored, optimism=optimism)
+    stored = dataclasses.replace(relearned(model, experiments, None).stored, optimism=optimism)
     return dataclasses.replace(refined.build_model(), stored=stored, refined_rows=sum(map(len, experiments)))
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jorsl.model.identify import check_model
 from jorsl.model.model import Model
 from jorsl.model.runs.from_stream import lasting_start
+from jorsl.model.runs.waiting import ready_model
 from jorsl.precision import for_any_precision, like_numpy
 from jorsl.pytrees import pytree_dataclass
 from jorsl.records.columns import Names, as_columns
@@ -61,7 +62,7 @@ class _Plant:
         return (y + self.fine_centre[outputs]) * self.spread[outputs] + self.coarse_centre[outputs]
 
 
-def dynamics(model: Model) -> Dynamics:
+def dynamics(model: Model, *, wait: bool = True) -> Dynamics:
     """The model's free run as pure functions, for `jit`, `vmap`, `grad` and `jax.export`.
 
     `init()` is where the stream stands, and a scan of `step` from there is `forecast`. `init(u_past, y_past)` is the
@@ -69,6 +70,7 @@ def dynamics(model: Model) -> Dynamics:
     the outputs in the same row as `u`. A time series takes None as `u_past` and as `u`.
 
     The result can be an argument of a jitted function, which the dynamics of an updated model does not compile again.
+    `wait` is as for `forecast`.
 
     >>> import jorsl
     >>> u = np.random.default_rng(0).normal(size=200)
@@ -79,7 +81,7 @@ def dynamics(model: Model) -> Dynamics:
     2.0
     """
     check_model(model)
-    simulator, at_stream = lasting_start(model)
+    simulator, at_stream = lasting_start(ready_model(model, wait))
     centre = np.array(model.scaling.centre)
     spread = np.array(model.scaling.spread)
     with np.errstate(over="ignore"):

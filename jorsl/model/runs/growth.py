@@ -9,7 +9,6 @@ from jorsl.model.model import Model
 from jorsl.model.runs.from_stream import predictor_at_stream
 from jorsl.model.runs.frozen import simulator_of
 from jorsl.records.columns import Rows
-from jorsl.records.stored.prepared import prepared_record
 from jorsl.simulators import driver
 
 BACKTESTED_ROWS = 2048
@@ -51,7 +50,7 @@ def _on_stored_rows(model: Model) -> Growth:
     store = model.stored.store
     if not store.size:
         return np.full((len(HORIZON_BINS), len(model.outputs)), np.nan)
-    record = prepared_record(*store.all_rows(), store.inputs)
+    record = store.prepared()
     fold = Fold(simulator_of(model), len(record) - BACKTESTED_ROWS, len(record))
     return model.stored.optimism * error_growth(record, [fold])
 

@@ -13,6 +13,7 @@ from jorsl.model.runs.frozen import simulator_of
 from jorsl.model.runs.new_moves import NewMoves, new_moves, new_moves_of_forecast
 from jorsl.model.runs.runs import full_start, predict_rows, simulate_by, withheld_after
 from jorsl.model.runs.starts import doubt_of_forecast, doubt_of_start
+from jorsl.model.runs.waiting import ready_model
 from jorsl.records.alignment import check_alignment
 from jorsl.records.columns import Columns, Rows, as_columns, as_inputs
 from jorsl.records.experiments import as_pairs, check_length
@@ -50,7 +51,9 @@ def predict(model: Model, u: Any, y: Any, horizon: int = 1, *, return_std: bool 
     return (records.like_given(runs), records.like_given(stds)) if return_std else records.like_given(runs)
 
 
-def simulate(model: Model, u: Any, y: Any, *, steps: int | None = None, return_std: bool = False) -> Any:
+def simulate(
+    model: Model, u: Any, y: Any, *, steps: int | None = None, return_std: bool = False, wait: bool = True
+) -> Any:
     """A free run over u's rows, the first of which are the outputs `y` that start it.
 
     Before its first row the plant is taken to have been at rest. If the first rows do not show that, and are too few
@@ -59,8 +62,10 @@ def simulate(model: Model, u: Any, y: Any, *, steps: int | None = None, return_s
     A time series has `u=None`, and `steps` rows in all.
 
     With `return_std` it returns `(y, std)`. The standard deviation is 0 where an output was given.
+    `wait` is as for `forecast`.
     """
     check_model(model)
+    model = ready_model(model, wait)
     pairs, is_list = as_pairs(u, y, model.outputs)
     starts = [_rows_to_simulate(model, one_u, one_y, steps, where) for where, one_u, one_y in pairs]
     is_far = warn_if_far(model, np.concatenate([rows[:, : len(model.inputs)] for rows, _ in starts]))
@@ -83,12 +88,18 @@ def simulate(model: Model, u: Any, y: Any, *, steps: int | None = None, return_s
     return (runs, stds) if return_std else runs
 
 
-def forecast(model: Model, u: Any = None, *, steps: int | None = None, return_std: bool = False) -> Any:
+def forecast(
+    model: Model, u: Any = None, *, steps: int | None = None, return_std: bool = False, wait: bool = True
+) -> Any:
     """A free run from where the stream stands. Row 0 of `u`, and of the result, is the next sample.
 
     A time series has no `u`, and takes the number of `steps`. With `return_std` it returns `(y, std)`.
+
+    With `wait=False` it never waits for the bank to be fitted. It takes the last bank that was, or else the one-step
+    model, while the fit that is due goes on in another process. The result then depends on timing.
     """
     check_model(model)
+    model = ready_model(model, wait)
     if model.state.filled < model.warm_up:
         raise ValueError(
             f"the stream has {model.state.filled} of the {model.warm_up} rows that its lags need"

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -53,6 +54,8 @@ class PreparedRecord:
     """The outputs, with NaN where there is nothing to fit."""
     first: Int[np.ndarray, " rows"]
     """The row at which each row's stretch begins."""
+    changes: tuple[int, ...] = ()
+    """For each change that the stream's detector found, the first row that is surely of the new plant, in order."""
 
     def __len__(self) -> int:
         return len(self.y)
@@ -60,7 +63,8 @@ class PreparedRecord:
     def between(self, start: int, stop: int) -> "PreparedRecord":
         """Returns these rows as a record of their own."""
         first = np.maximum(self.first[start:stop] - start, 0)
-        return PreparedRecord(self.u[start:stop], self.y[start:stop], first)
+        changes = tuple(row - start for row in self.changes if start <= row < stop)
+        return PreparedRecord(self.u[start:stop], self.y[start:stop], first, changes)
 
     @functools.cached_property
     def slices(self) -> list[slice]:
@@ -102,10 +106,13 @@ class PreparedRecord:
         return np.searchsorted(total, np.multiply(shares, total[-1])).tolist()
 
 
-def prepared_record(rows: Rows, starts: Bool[np.ndarray, " rows"], inputs: int) -> PreparedRecord:
+def prepared_record(
+    rows: Rows, starts: Bool[np.ndarray, " rows"], inputs: int, changes: Iterable[int] = ()
+) -> PreparedRecord:
     """Prepares scaled rows with NaN in their gaps, of which those that `starts` marks follow no row here.
 
-    Rows in which an input is unknown are left out, and the next row begins a new stretch.
+    Rows in which an input is unknown are left out, and the next row begins a new stretch. The `changes` count
+    the rows as they are given.
     """
     rows = np.where(np.abs(rows) < MAX_VALUE, rows, np.nan)
     u = rows[:, :inputs]
@@ -116,7 +123,8 @@ def prepared_record(rows: Rows, starts: Bool[np.ndarray, " rows"], inputs: int) 
     follows_known = np.r_[False, is_known[:-1]]
     starts = (starts | ~follows_known)[is_known]
     first = np.maximum.accumulate(np.where(starts, np.arange(len(starts)), 0))
-    return PreparedRecord(held(u)[is_known], y[is_known], first)
+    changes = tuple(int(is_known[:row].sum()) for row in changes)
+    return PreparedRecord(held(u)[is_known], y[is_known], first, changes)
 
 
 def prepared_experiments(experiments: list[Rows], inputs: int) -> PreparedRecord:

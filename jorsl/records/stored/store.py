@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jorsl.records.columns import Rows
 from jorsl.records.gaps import held
+from jorsl.records.stored.prepared import PreparedRecord, prepared_record
 
 BLOCK_ROWS = 256
 """Rows are kept or dropped this many at a time, which leaves stretches long enough to fit a free run to."""
@@ -20,6 +21,12 @@ NO_ACTIVITY = 1e-9
 """Activity below this many spreads is rounding."""
 DUE_BITS = 5
 """A fit falls due at each count of rows that has this many significant bits, so it is at most a sixteenth behind."""
+ROWS_AFTER_CHANGE = 50
+"""A fit also falls due this many rows after a change is found, which are the fewest that can describe the new plant."""
+LEAST_DUE_STEP = 16
+"""The count then starts again, but fits are at least this many rows apart."""
+KEPT_CHANGES = 8
+"""A fit weighs the last three changes, and at most four more can be found before the next one falls due."""
 
 Starts = Bool[np.ndarray, " rows"]
 """Marks each row that does not follow the one before it."""
@@ -29,6 +36,8 @@ class StoredBlock(NamedTuple):
     rows: Rows
     """They are scaled, with NaN for what was missing or faulty."""
     starts: Starts
+    first: int
+    """The number of the first of them in the stream, counted from 0."""
     activity: float = 0.0
     """How much the plant moved in these rows, in spreads."""
 
@@ -45,10 +54,15 @@ class Store(NamedTuple):
     """How many rows have ever come."""
     is_broken: bool = True
     """Whether the next row begins an experiment."""
+    due: int = 0
+    """How many rows had come when the latest fit fell due."""
+    changes: tuple[int, ...] = ()
+    """The numbers of the rows at which the last few changes were found."""
 
     @staticmethod
     def empty(inputs: int, outputs: int, capacity: int) -> "Store":
-        return Store(inputs, capacity, (), StoredBlock(np.empty((0, inputs + outputs)), np.empty(0, bool)))
+        tail = StoredBlock(np.empty((0, inputs + outputs)), np.empty(0, bool), first=0)
+        return Store(inputs, capacity, (), tail)
 
     def extended(self, rows: Rows, afresh: bool) -> "Store":
         """Returns the store with these rows added, which begin an experiment if `afresh`."""
@@ -64,15 +78,22 @@ class Store(NamedTuple):
         whole = len(rows) - len(rows) % BLOCK_ROWS
         blocks = self.blocks
         for first in range(0, whole, BLOCK_ROWS):
-            block = StoredBlock(
-                rows[first : first + BLOCK_ROWS].copy(), starts[first : first + BLOCK_ROWS].copy()
-            )
+            part = slice(first, first + BLOCK_ROWS)
+            block = StoredBlock(rows[part].copy(), starts[part].copy(), self.tail.first + first)
             blocks = (*blocks, block._replace(activity=_activity((*blocks[-1:], block), self.inputs)))
             if len(blocks) > self.capacity:
                 blocks = _without_block(blocks, _least_needed(blocks, self.capacity), self.inputs)
-        # The copies let go of the long arrays.
-        tail = StoredBlock(rows[whole:].copy(), starts[whole:].copy()) if whole else StoredBlock(rows, starts)
-        return Store(self.inputs, self.capacity, blocks, tail, seen, is_broken)
+        if whole:
+            # The copies let go of the long arrays.
+            rows = rows[whole:].copy()
+            starts = starts[whole:].copy()
+        tail = StoredBlock(rows, starts, self.tail.first + whole)
+        due = max(self.due, last_due(seen, self.changes))
+        return Store(self.inputs, self.capacity, blocks, tail, seen, is_broken, due, self.changes)
+
+    def with_change(self) -> "Store":
+        """Returns the store with a change found at its last row."""
+        return self._replace(changes=(*self.changes, self.seen - 1)[-KEPT_CHANGES:])
 
     @property
     def outputs(self) -> int:
@@ -83,21 +104,32 @@ class Store(NamedTuple):
         """The number of rows that are kept."""
         return BLOCK_ROWS * len(self.blocks) + len(self.tail.rows)
 
-    @property
-    def due(self) -> int:
-        """How many of the stream's rows had come when the latest fit fell due."""
-        step = min(1 << max(self.seen.bit_length() - DUE_BITS, 0), BLOCK_ROWS)
-        return self.seen - self.seen % step
-
     def all_rows(self) -> tuple[Rows, Starts]:
         """Returns every row that is kept, and marks those that begin a stretch."""
         return _joined((*self.blocks, self.tail))
 
-    def rows_to_fit(self) -> tuple[Rows, Starts]:
-        """Returns all that the store held when the latest fit fell due."""
+    def numbers(self) -> Int[np.ndarray, " rows"]:
+        """Returns the number in the stream of every row that is kept."""
+        return np.concatenate(
+            [block.first + np.arange(len(block.rows)) for block in (*self.blocks, self.tail)]
+        )
+
+    def between(self, start: int, stop: int) -> tuple[Rows, Starts]:
+        """Returns those of the stream's rows from `start` to before `stop` that are kept."""
         rows, starts = self.all_rows()
-        count = len(rows) - (self.seen - self.due)
-        return rows[:count], starts[:count]
+        part = slice(*np.searchsorted(self.numbers(), [start, stop]))
+        return rows[part], starts[part]
+
+    def prepared(self, start: int = 0, stop: int | None = None) -> PreparedRecord:
+        """Returns the same rows as a fit takes them, with the changes that were found among them."""
+        stop = self.seen if stop is None else stop
+        found = [row for row in self.changes if start <= row < stop]
+        first, *places = np.searchsorted(self.numbers(), [start, *found])
+        return prepared_record(*self.between(start, stop), self.inputs, [place - first for place in places])
+
+    def to_fit(self) -> PreparedRecord:
+        """Returns all that the store held when the latest fit fell due."""
+        return self.prepared(stop=self.due)
 
     def latest(self, count: int) -> Rows:
         """Returns the last rows of the present experiment: that many, or all that there are.
@@ -110,6 +142,22 @@ class Store(NamedTuple):
             earlier = self.all_rows()[0][: self.size - len(rows)]
             return _with_held_inputs(rows, earlier, self.inputs)
         return rows
+
+
+def last_due(seen: int, changes: tuple[int, ...]) -> int:
+    """Returns the last count of rows, up to `seen`, at which a fit falls due.
+
+    The end of each block is such a count, so no block is dropped between one and the next.
+    """
+    if not changes or seen < changes[-1] + ROWS_AFTER_CHANGE:
+        return seen - seen % _due_step(seen)
+    block_start = changes[-1] - changes[-1] % BLOCK_ROWS
+    step = max(_due_step(seen - block_start), LEAST_DUE_STEP)
+    return max(seen - seen % step, changes[-1] + ROWS_AFTER_CHANGE)
+
+
+def _due_step(count: int) -> int:
+    return min(1 << max(count.bit_length() - DUE_BITS, 0), BLOCK_ROWS)
 
 
 def _joined(blocks: tuple[StoredBlock, ...]) -> tuple[Rows, Starts]:

@@ -56,7 +56,7 @@ def linear():
     u, y, _ = linear_plant(0)
     # As from a version 1 file, whose one-step model runs free.
     model = dataclasses.replace(
-        jorsl.identify(u, y, lags=2, learner="linear")[0], stored=StoredRecord.of(None, 1, 1)
+        jorsl.identify(u, y, lags=2, learner="linear")[0], stored=StoredRecord.empty(None, 1, 1)
     )
     return model, refine(model, u, y)
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from jorsl.model.stored import BLOCKS_WITH_BANK
 from jorsl.records.stored.prepared import prepared_record
-from jorsl.records.stored.store import BLOCK_ROWS, Store
+from jorsl.records.stored.store import BLOCK_ROWS, Store, last_due
 from tests.data import assert_trees_close, lag, levels, noisy
 
 
@@ -25,7 +25,7 @@ def test_what_is_kept_does_not_depend_on_the_chunks(cuts):
 
 
 def test_a_rest_is_dropped_and_the_experiment_before_it_kept():
-    rows, starts = WHOLE.rows_to_fit()
+    rows, starts = WHOLE.between(0, WHOLE.due)
     assert WHOLE.size < (BLOCKS_WITH_BANK + 1) * BLOCK_ROWS
     np.testing.assert_array_equal(rows[:2500], ROWS[:2500])
     np.testing.assert_array_equal(WHOLE.latest(600), ROWS[-600:])
@@ -43,13 +43,13 @@ def test_an_input_that_is_logged_once_outlasts_the_dropping_of_its_block():
 def test_of_rows_that_are_all_lively_the_newest_are_kept():
     rows = rows_of(levels(80 * BLOCK_ROWS))
     np.testing.assert_array_equal(
-        Store.empty(1, 1, BLOCKS_WITH_BANK).extended(rows, True).rows_to_fit()[0], rows[16 * BLOCK_ROWS :]
+        Store.empty(1, 1, BLOCKS_WITH_BANK).extended(rows, True).all_rows()[0], rows[16 * BLOCK_ROWS :]
     )
 
 
 def test_a_fit_is_never_more_than_a_sixteenth_or_a_block_behind():
     seen = np.arange(1, 20_000)
-    behind = seen - [WHOLE._replace(seen=int(count)).due for count in seen]
+    behind = seen - [last_due(int(count), ()) for count in seen]
     assert (behind >= 0).all() and (behind < np.minimum(seen / 16, BLOCK_ROWS)).all()
 
 

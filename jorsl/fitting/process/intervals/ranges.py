@@ -12,6 +12,9 @@ from jorsl.fitting.process.intervals.profile import NORMAL_QUANTILE, Point, Riva
 from jorsl.fitting.process.search import ENDLESS_SPANS, inflation_of
 from jorsl.fitting.process.shapes import Coefficients, roots_of
 
+SETTLED_SHARE = 0.3
+"""A gain is settled if its interval's half-width is under this share of it, which a robust tuning tolerates."""
+
 
 class Range(NamedTuple):
     value: float
@@ -65,6 +68,12 @@ def ranges_of(fit: Fit, source: int, points: list[Point]) -> PathRanges:
     if math.isfinite(own_period := _period(fit.explanation, source)):
         period = _hull(own_period, [_period(explanation, source) for explanation in explanations], endless)
     return PathRanges(gain, dead_time, tuple(times), period, _lead(fit, source) if shape.has_zero else None)
+
+
+def is_sharp(interval: tuple[float, float, float]) -> bool:
+    """Tells whether the interval of a value, a low and a high end is narrow beside that value."""
+    value, low, high = interval
+    return high - low <= 2 * SETTLED_SHARE * abs(value)
 
 
 def _hull(value: float, others: Iterable[float], endless: float = math.inf) -> Range:

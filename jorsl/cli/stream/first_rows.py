@@ -15,23 +15,23 @@ GAIN, RATIO = 9.0, 4.0
 
 
 class FirstRows:
-    def __init__(self, names: Names, scaling: Scaling) -> None:
-        self._names, self._scaling = names, scaling
+    def __init__(self, names: Names, scaling: Scaling | None) -> None:
+        """A new model has no `scaling`, and then only the count of cells is judged."""
+        self._names = names
+        self._scaling = scaling
         self._lines: list[Line] = []
         self.doubt: str | None = None
         """Why the rows so far seem not to be the model's."""
 
     def add(self, line: Line, *, trust_order: bool) -> None:
-        """Raises a ValueError once enough rows bear out a doubt."""
+        """Judges the rows again, if this is one of the first."""
         if len(self._lines) < MOST:
             self._lines.append(line)
             self.doubt = self._wrong_count() or (None if trust_order else self._wrong_order())
-            if len(self._lines) >= FEWEST:
-                self.check()
 
-    def check(self) -> None:
-        if self.doubt:
-            raise ValueError(f"{self.doubt}. The model is left as it was")
+    def fault(self, is_final: bool) -> str | None:
+        """Returns the doubt, once enough rows bear it out or no more will come."""
+        return self.doubt if is_final or len(self._lines) >= FEWEST else None
 
     def _wrong_count(self) -> str | None:
         misfits = [line.misfit for line in self._lines if line.misfit]
@@ -43,6 +43,8 @@ class FirstRows:
         )
 
     def _wrong_order(self) -> str | None:
+        if self._scaling is None:
+            return None
         from scipy.optimize import linear_sum_assignment
 
         rows = np.array([line.row for line in self._lines if not line.misfit])

@@ -30,6 +30,14 @@ def stop_requests() -> Iterator[list[int]]:
             signal.signal(kind, handler)
 
 
+def check_input() -> None:
+    """Refuses a standard input that is closed, as a service manager may leave it."""
+    try:
+        os.fstat(sys.stdin.fileno())
+    except (AttributeError, ValueError, OSError):
+        raise ValueError("standard input is closed; pipe the rows in, or give a file with < FILE") from None
+
+
 def numbered_lines(stop: list[int], encoding: str | None) -> Iterator[tuple[int, str | None]]:
     """Numbered lines, with None while none comes, so that a quiet input delays neither checkpoints nor stopping."""
     lines: queue.Queue[str | Exception] = queue.Queue(maxsize=256)

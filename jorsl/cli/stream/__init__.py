@@ -1,0 +1,1 @@
+"""`jorsl stream`: a model between two pipes."""

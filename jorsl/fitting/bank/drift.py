@@ -1,0 +1,92 @@
+"""Correcting a record for gains that drift, so that a fit to it gives the plant as it is now.
+
+With rᵢ for the simple model's response to input i, and τ for a ramp that rises from −1 to 0 in some part of the
+record, and is level before and after:
+
+    y = c + Σᵢ (1 + βᵢ τ) rᵢ + β₀ τ
+
+The terms in τ are fitted beside the model's own weights, and then subtracted. β₀ is there because a gain that drifts
+moves the level too, unless its input is centred on 0.
+"""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jorsl.fitting.bank.output_error import OutputErrorTrial
+from jorsl.fitting.least_squares import least_squares, unexplained
+from jorsl.records.dead_times import evidence
+from jorsl.records.filtering import through_poles
+from jorsl.records.stored.prepared import PreparedRecord
+
+RAMP_ENDS = (0.0, 0.25, 0.5, 0.75, 1.0)
+"""A ramp may begin and end at these shares of the record, so that a drift which has stopped is not carried on."""
+MIN_EVIDENCE = 30.0
+"""A drift in one gain must give this much `evidence`, which is over five standard deviations."""
+MAX_DRIFT = 0.5
+"""A gain that is further than this share from its mean has jumped, or is too small to be known, and is left alone."""
+
+
+class _Ramp(NamedTuple):
+    """One shape of drift, for one output."""
+
+    tau: Float[np.ndarray, " rows"]
+    terms: Float[np.ndarray, "1+inputs rows"]
+    """What β₀ and each βᵢ multiply."""
+    new_parts: Float[np.ndarray, "1+inputs scored"]
+    """What the model's own weights cannot explain of those. A regression on this gives the β of the joint fit."""
+
+
+def without_drift(
+    record: PreparedRecord, fits: dict[int, OutputErrorTrial]
+) -> tuple[PreparedRecord, Float[np.ndarray, "outputs inputs"]]:
+    """Returns the corrected record, and how far each gain is now from its mean, as a share of that mean."""
+    y = record.y.copy()
+    drifts = np.zeros((y.shape[1], record.u.shape[1]))
+    for output, fit in fits.items():
+        ramp = _best_ramp(record, fit)
+        drifting = [
+            term for term in range(1, len(ramp.terms)) if _is_evident(ramp.new_parts, term, fit.residual)
+        ]
+        kept = [0, *drifting]
+        betas = least_squares(ramp.new_parts[kept], fit.residual)
+        shares = -betas[1:] * ramp.tau[fit.problem.rows].mean()
+        if drifting and np.abs(shares).max() < MAX_DRIFT:
+            y[:, output] -= betas @ ramp.terms[kept]
+            drifts[output, np.subtract(drifting, 1)] = shares
+    return dataclasses.replace(record, y=y), drifts
+
+
+def _best_ramp(record: PreparedRecord, fit: OutputErrorTrial) -> _Ramp:
+    """Returns the ramp that explains most of the residual."""
+    signals = np.vstack([np.ones(len(record)), _responses(record, fit)])
+    explained_already = np.vstack([fit.regressors, fit.slopes])
+    ramps = []
+    for ends in itertools.combinations(RAMP_ENDS, 2):
+        tau = np.interp(np.linspace(0, 1, len(record)), ends, (-1, 0))
+        terms = tau * signals
+        ramps.append(_Ramp(tau, terms, unexplained(terms[:, fit.problem.rows], explained_already)))
+    return min(ramps, key=lambda ramp: np.sum(unexplained(fit.residual, ramp.new_parts) ** 2))
+
+
+def _responses(record: PreparedRecord, fit: OutputErrorTrial) -> Float[np.ndarray, "inputs rows"]:
+    """Returns the response to each input, from a rest at its first value."""
+    numerators, _ = fit.numerators()
+    t = np.arange(len(record))
+    driving = [
+        np.convolve(u[record.rows_before(t, np.array([max(delay, 0)]))[:, 0]] - u[0], taps[0])[: len(t)]
+        for u, delay, taps in zip(record.u.T, fit.problem.delays, numerators, strict=True)
+    ]
+    return through_poles(fit.denominator, np.reshape(driving, (len(driving), len(t))))
+
+
+def _is_evident(
+    terms: Float[np.ndarray, "terms rows"], term: int, residual: Float[np.ndarray, " rows"]
+) -> bool:
+    """Tells whether one term explains clearly more of the residual than the others do without it."""
+    with_it = unexplained(residual, terms)
+    without_it = unexplained(residual, np.delete(terms, term, axis=0))
+    return evidence(without_it @ without_it, with_it @ with_it, with_it) > MIN_EVIDENCE
