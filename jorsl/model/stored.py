@@ -60,6 +60,8 @@ class StoredRecord:
     """Empty, or the background job for the same fit. Its result is a pair like `fitted` and `experienced`."""
     earlier_jobs: tuple[Job, ...] = ()
     """The latest earlier fit that was ready, and those after it that were under way, oldest first."""
+    is_padded: bool = False
+    """Whether the bank runs in arrays that suit every fit, so that a new one is never compiled for."""
 
     @staticmethod
     def empty(bank_settings: BankSettings | None, inputs: int, outputs: int) -> "StoredRecord":
@@ -111,8 +113,9 @@ class StoredRecord:
         """
         assert self.bank_settings
         if self.fitted or self._early_fit():
-            return self, []
-        if not self.job or self.job[0].is_replaced:
+            return dataclasses.replace(self, is_padded=True), []
+        # Just after a change, a fit would be of the old plant, and would hold up the first one of the new.
+        if (not self.job or self.job[0].is_replaced) and not self.store.awaits_new_plant:
             call = functools.partial(_all_that_is_fitted, self.bank_settings, self.store, has_feedthrough)
             self.job[:] = [WORKER.submit(call, outdated=self.earlier_jobs)]
         jobs = (*self.earlier_jobs, *self.job)
@@ -123,7 +126,7 @@ class StoredRecord:
                 job.failure = None
         none_yet: Any = [None], [None]
         fitted, experienced = next((job.result for job in reversed(jobs) if job.result), none_yet)
-        return dataclasses.replace(self, fitted=fitted, experienced=experienced), failures
+        return dataclasses.replace(self, fitted=fitted, experienced=experienced, is_padded=True), failures
 
     def experience(self, has_feedthrough: bool) -> Experience | None:
         """Returns which moves the rows of the latest fit have shown, unless they are too few or have no inputs."""
@@ -172,7 +175,8 @@ class StoredRecord:
     def _simulator(self, bank: FittedBank) -> Bank:
         """Returns the bank as it runs, with room for as many rows of inputs as any later fit could read."""
         assert self.bank_settings
-        return bank.simulator.keeping_inputs(self.bank_settings.longest_input_lag() + 1)
+        simulator = bank.simulator.keeping_inputs(self.bank_settings.longest_input_lag() + 1)
+        return simulator.padded() if self.is_padded else simulator
 
 
 def _fit_to(store: Store, settings: BankSettings) -> BankFit | None:

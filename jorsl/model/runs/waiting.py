@@ -1,6 +1,7 @@
 """What `wait=False` does: a run takes the last bank that was fitted, and the fit that is due goes on elsewhere."""
 
 import dataclasses
+import gc
 import warnings
 import weakref
 
@@ -41,5 +42,9 @@ def _rehearse(model: Model) -> None:
     settings = model.stored.bank_settings
     assert settings
     blank = BankFit(blank_bank(settings, len(model.inputs), len(model.outputs)), None)
-    stand_in = dataclasses.replace(model, stored=dataclasses.replace(model.stored, fitted=[blank]))
+    stand_in = dataclasses.replace(
+        model, stored=dataclasses.replace(model.stored, fitted=[blank], is_padded=True)
+    )
     forecast_rows(stand_in, np.zeros((2, len(model.inputs))))
+    # Compiling leaves so many objects that Python would soon search them all, in a later call, for a tenth of a second.
+    gc.collect()

@@ -104,6 +104,11 @@ class Store(NamedTuple):
         """The number of rows that are kept."""
         return BLOCK_ROWS * len(self.blocks) + len(self.tail.rows)
 
+    @property
+    def awaits_new_plant(self) -> bool:
+        """Whether a change has been found, and too few rows have followed it for a fit."""
+        return bool(self.changes) and self.seen < self.changes[-1] + ROWS_AFTER_CHANGE
+
     def all_rows(self) -> tuple[Rows, Starts]:
         """Returns every row that is kept, and marks those that begin a stretch."""
         return _joined((*self.blocks, self.tail))

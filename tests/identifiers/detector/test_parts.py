@@ -47,7 +47,7 @@ def test_each_sum_is_the_largest_log_likelihood_ratio_over_all_starts_and_its_ag
     z = np.random.default_rng(1).normal(size=100) + directions[:, 1] * (np.arange(100) >= 70)
 
     def step(state, row):
-        state, strength, age = evidence.step(state, *row, np.True_, 1000.0, np.False_)
+        state, _, age = evidence.step(state, *row, np.True_, 1000.0, np.False_)
         return state, age
 
     state, ages = jax.lax.scan(step, evidence.start(2, float), (directions, z))

@@ -1,6 +1,7 @@
 """A model's list of changes: its rows and sentences, in chunks and through files."""
 
 import dataclasses
+import itertools
 import re
 
 import numpy as np
@@ -72,7 +73,7 @@ def test_chunks_and_files_change_no_alarm_no_sentence_and_no_run(halved, tmp_pat
     cuts = [300, AT + 2, found_at, found_at + 1, found_at + 149, found_at + 150, found_at + 200, 1400]
     model = identified(U[:300], HALVED[:300])
     told = []
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in itertools.pairwise(cuts):
         model, trace = jorsl.update(model, U[start:stop], HALVED[start:stop])
         assert (trace.first_row, len(trace.changes)) == (start, start <= found_at < stop)
         jorsl.files.models.checkpoint(tmp_path / "model.npz", model)

@@ -50,7 +50,9 @@ def later(model, rows):
 
 
 def with_bank_of(model, other):
-    return dataclasses.replace(model, stored=dataclasses.replace(model.stored, fitted=[other.stored.fit()]))
+    return dataclasses.replace(
+        model, stored=dataclasses.replace(model.stored, fitted=[other.stored.fit()], is_padded=True)
+    )
 
 
 def test_until_a_bank_is_ready_the_one_step_model_runs_and_nothing_is_fitted(model, worker, monkeypatch):
@@ -82,13 +84,20 @@ def test_a_run_takes_the_last_bank_of_its_own_past_and_one_fit_waits_at_most(mod
 
 def test_a_bank_that_was_waited_for_serves_too(model, worker):
     waited = jorsl.forecast(model, PLAN)
-    assert_array_equal(jorsl.forecast(model, PLAN, wait=False), waited)
+    assert_allclose(jorsl.forecast(model, PLAN, wait=False), waited, atol=1e-12)
     assert not worker._waiting
     moved = later(later(model, 16), 16)
     assert_array_equal(
         jorsl.forecast(moved, PLAN, wait=False), jorsl.forecast(with_bank_of(moved, model), PLAN)
     )
     assert moved.stored.fitted == []
+
+
+def test_no_fit_is_begun_between_a_change_and_the_first_fit_of_the_new_plant(model, worker):
+    changed = dataclasses.replace(model, stored=model.stored.with_change())
+    for rows, jobs in [(48, 0), (49, 1)]:
+        jorsl.forecast(moved := later(changed, rows), PLAN, wait=False)
+        assert len(moved.stored.job) == jobs
 
 
 def test_a_failure_is_reported_once_and_the_next_fit_is_tried(model, worker):
@@ -101,8 +110,9 @@ def test_a_failure_is_reported_once_and_the_next_fit_is_tried(model, worker):
 
 
 def test_the_call_that_first_gets_a_bank_compiles_nothing(worker, monkeypatch):
-    start, _ = jorsl.identify([], [], lags=(3, 1), learner="linear", scaling=jorsl.Scaling.fit(U, Y))
-    model = later(start, 256)
+    """The dead time lies beyond the lags, so this bank reads more of the inputs than a blank one does."""
+    start, _ = jorsl.identify([], [], lags=(1, 15), learner="linear", scaling=jorsl.Scaling.fit(U, Y))
+    model, _ = jorsl.update(start, U, noisy(lag(U, delay=40)))
     forecast = functools.partial(jorsl.forecast, model, PLAN, wait=False, return_std=True)
     before, _ = forecast()
     worker.do_next()
