@@ -144,7 +144,7 @@ def real(folder):
 
 
 def drift(seeds):
-    """The gain drifts from row 1,000 to row 3,000, and is read from two forecasts every 190 rows."""
+    """The gain drifts from row 1,000 to row 3,000, and is read from two forecasts every 260 rows."""
     print_header("gain", "noise", "median error, %", "worst, %")
     for ends, noise in [((2, 1), 0.02), ((1, 1.5), 0.02), ((2, 1), 0.05)]:
         errors = []
@@ -154,7 +154,7 @@ def drift(seeds):
             u = levels(rng, len(gain))
             _, y = logged(rng, u, lag(gain * u, gain=1.0), noise)
             model, _ = jorsl.identify(u[:1000], y[:1000])
-            for stop in range(1190, len(u), 190):
+            for stop in range(1320, len(u), 260):
                 model, _ = jorsl.update(model, u[model.samples : stop], y[model.samples : stop])
                 low, high = (jorsl.forecast(model, np.full(150, level))[-1, 0] for level in (-0.5, 0.5))
                 errors.append(100 * abs((high - low) / gain[stop] - 1))

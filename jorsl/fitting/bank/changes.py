@@ -14,21 +14,16 @@ from jorsl.fitting.bank.output_error import OutputErrorTrial
 from jorsl.fitting.bank.voting import LEAST_MEAN_SQUARE, free_run_errors, mean_squares
 from jorsl.fitting.least_squares import unexplained
 from jorsl.records.columns import Rows
-from jorsl.records.dead_times import evidence
 from jorsl.records.stored.prepared import PreparedRecord
 from jorsl.records.stored.store import ROWS_AFTER_CHANGE
 from jorsl.simulators.bank import FittedBank
 
 MIN_ROWS_PER_WEIGHT = 4
 """Each side needs this many rows for each weight of the simple model, which would otherwise fit any few rows."""
-MIN_IMPROVEMENT = 3.0
-"""Leaving out the rows before a change must divide the squared error by this."""
+MIN_IMPROVEMENT = 1.3
+"""Leaving out the rows before a change must divide the squared error by this. The alarm is the rest of the evidence."""
 PLAIN_IMPROVEMENT = 25.0
 """No bank need be tried if one simple model errs this much more on the later rows than each side's own does."""
-MIN_EVIDENCE = 30.0
-"""It must also give this much `evidence`, which is far more than is ever gained by chance."""
-MIN_BREAK = 100.0
-"""Smooth errors give little evidence. Then the old plant's bank must err this much more, in squares, than it did."""
 FITTED_SHARE = 0.7
 """This share of the activity after a change is fitted, and the rest decides whether the change is believed."""
 MIN_OVERLAP = 0.3
@@ -54,7 +49,7 @@ def is_worth_cutting(record: PreparedRecord, row: int, trials: list[OutputErrorT
     """Tells whether the plant is better described without the rows before this one.
 
     The `trials` are simple fits to the whole record, and settle the plain cases. Otherwise a bank that begins at the
-    row must simulate the last rows far better than one that has all rows, when neither has seen those last rows.
+    row must simulate the last rows better than one that has all rows, when neither has seen those last rows.
     """
     splits = [split for trial in trials if (split := _split_at(trial, row))]
     if not any(split.shared > MIN_IMPROVEMENT * split.later for split in splits):
@@ -71,27 +66,9 @@ def is_worth_cutting(record: PreparedRecord, row: int, trials: list[OutputErrorT
     errors_of_later = free_run_errors(fit(record.between(row, cut)), record, cut, len(record))
     best_of_all = mean_squares(errors_of_all).min(axis=0)
     best_of_later = mean_squares(errors_of_later).min(axis=0)
-    output = int(np.argmax(best_of_all / best_of_later))
-    if (
-        best_of_all[output] < MIN_IMPROVEMENT * best_of_later[output]
-        or best_of_later.sum() > best_of_all.sum()
-    ):
-        return False
-
-    residual = errors_of_later[:, mean_squares(errors_of_later)[:, output].argmin(), output]
-    if evidence(best_of_all[output], best_of_later[output], residual[np.isfinite(residual)]) > MIN_EVIDENCE:
-        return True
-    return _covers_same_ground(record.bridged[:, output, None], row) and _breaks_at(record, row, fit)[output]
-
-
-def _breaks_at(record: PreparedRecord, row: int, fit: FitBank) -> Bool[np.ndarray, " outputs"]:
-    """Tells whether a bank that simulates the rows just before this one well fails on as many after it."""
-    # The bank is fitted to at least two thirds of the earlier rows.
-    count = min(row // 3, len(record) - row)
-    bank = fit(record.between(0, row - count))
-    before = mean_squares(free_run_errors(bank, record, row - count, row))
-    after = mean_squares(free_run_errors(bank, record, row, row + count))
-    return after.min(axis=0) > MIN_BREAK * before.min(axis=0)
+    return bool(
+        (best_of_all > MIN_IMPROVEMENT * best_of_later).any() and best_of_later.sum() < best_of_all.sum()
+    )
 
 
 def _split_at(trial: OutputErrorTrial, row: int) -> _Split | None:

@@ -59,7 +59,8 @@ def cleaned(record: PreparedRecord, settings: BankSettings) -> Cleaned:
             delays = _dead_times(record, settings)
     if 0 not in record.changes:
         return Cleaned(record, delays, np.zeros(delays.shape))
-    record, drifts = without_drift(record, _simple_fits(record, delays))
+    fits_by_order = [_simple_fits(record, delays, order) for order in range(1, SIMPLE_ORDER + 1)]
+    record, drifts = without_drift(record, fits_by_order)
     return Cleaned(record, delays, drifts)
 
 
@@ -74,11 +75,13 @@ def _dead_times(record: PreparedRecord, settings: BankSettings) -> DelaysByOutpu
     return np.array([dead_times(record, output, shortest, guess) for output in range(record.y.shape[1])])
 
 
-def _simple_fits(record: PreparedRecord, delays: DelaysByOutput) -> dict[int, OutputErrorTrial]:
+def _simple_fits(
+    record: PreparedRecord, delays: DelaysByOutput, order: int = SIMPLE_ORDER
+) -> dict[int, OutputErrorTrial]:
     """Returns a simple linear model of each output that has rows enough."""
     fits = {}
     for output, output_delays in enumerate(delays):
-        problem = OutputError(record, record.u[..., None], output, output_delays, SIMPLE_ORDER)
+        problem = OutputError(record, record.u[..., None], output, output_delays, order)
         if problem.has_enough_rows:
             fits[output] = problem.fit()
     return fits

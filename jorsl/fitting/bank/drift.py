@@ -24,6 +24,8 @@ from jorsl.records.stored.prepared import PreparedRecord
 
 RAMP_ENDS = (0.0, 0.25, 0.5, 0.75, 1.0)
 """A ramp may begin and end at these shares of the record, so that a drift which has stopped is not carried on."""
+SPARE_POLE = 1.05
+"""A higher order must divide the squared error by this, since a spare pole would turn slow and imitate the drift."""
 MIN_EVIDENCE = 30.0
 """A drift in one gain must give this much `evidence`, which is over five standard deviations."""
 MAX_DRIFT = 0.5
@@ -33,21 +35,32 @@ MAX_DRIFT = 0.5
 class _Ramp(NamedTuple):
     """One shape of drift, for one output."""
 
+    fit: OutputErrorTrial
     tau: Float[np.ndarray, " rows"]
     terms: Float[np.ndarray, "1+inputs rows"]
     """What β₀ and each βᵢ multiply."""
     new_parts: Float[np.ndarray, "1+inputs scored"]
     """What the model's own weights cannot explain of those. A regression on this gives the β of the joint fit."""
 
+    @property
+    def cost(self) -> float:
+        """The mean squared error that the joint fit leaves."""
+        return float(np.mean(unexplained(self.fit.residual, self.new_parts) ** 2))
+
 
 def without_drift(
-    record: PreparedRecord, fits: dict[int, OutputErrorTrial]
+    record: PreparedRecord, fits_by_order: list[dict[int, OutputErrorTrial]]
 ) -> tuple[PreparedRecord, Float[np.ndarray, "outputs inputs"]]:
-    """Returns the corrected record, and how far each gain is now from its mean, as a share of that mean."""
+    """Returns the corrected record, and how far each gain is now from its mean, as a share of that mean.
+
+    It takes simple fits of rising orders, each by its output's place.
+    """
     y = record.y.copy()
     drifts = np.zeros((y.shape[1], record.u.shape[1]))
-    for output, fit in fits.items():
-        ramp = _best_ramp(record, fit)
+    for output in fits_by_order[-1]:
+        ramps = [_best_ramp(record, fits[output]) for fits in fits_by_order]
+        ramp = next(ramp for ramp in ramps if ramp.cost <= SPARE_POLE * min(other.cost for other in ramps))
+        fit = ramp.fit
         drifting = [
             term for term in range(1, len(ramp.terms)) if _is_evident(ramp.new_parts, term, fit.residual)
         ]
@@ -68,8 +81,9 @@ def _best_ramp(record: PreparedRecord, fit: OutputErrorTrial) -> _Ramp:
     for ends in itertools.combinations(RAMP_ENDS, 2):
         tau = np.interp(np.linspace(0, 1, len(record)), ends, (-1, 0))
         terms = tau * signals
-        ramps.append(_Ramp(tau, terms, unexplained(terms[:, fit.problem.rows], explained_already)))
-    return min(ramps, key=lambda ramp: np.sum(unexplained(fit.residual, ramp.new_parts) ** 2))
+        scored = fit.without_transients(terms[:, fit.problem.rows])
+        ramps.append(_Ramp(fit, tau, terms, unexplained(scored, explained_already)))
+    return min(ramps, key=lambda ramp: ramp.cost)
 
 
 def _responses(record: PreparedRecord, fit: OutputErrorTrial) -> Float[np.ndarray, "inputs rows"]:

@@ -127,8 +127,8 @@ class OutputErrorTrial:
 
         filtered = through_poles(self.denominator, problem.signals)
         self._responses = np.vstack([_differences(filtered[:-1], problem.taps), filtered[-1:]])
-        self.regressors = self._without_transients(self._responses[:, problem.rows])
-        y = self._without_transients(problem.y)
+        self.regressors = self.without_transients(self._responses[:, problem.rows])
+        y = self.without_transients(problem.y)
 
         # A first fit with no prior gives the noise level, against which the prior is weighed.
         first_residual = y - least_squares(self.regressors, y) @ self.regressors
@@ -158,7 +158,7 @@ class OutputErrorTrial:
         """dŷ/dθ = −(dA/dθ) ŷ / A(q) on the scored rows, for fixed numerators."""
         driving = [np.convolve(self.simulated, slope) for slope in _denominator_slopes(self.theta)]
         slopes = -through_poles(self.denominator, np.array(driving))
-        return self._without_transients(slopes[:, self.problem.rows])
+        return self.without_transients(slopes[:, self.problem.rows])
 
     def normal_equations(self) -> NormalEquations:
         """The Jacobian is the part of `slopes` that no change of the numerators could make up for."""
@@ -173,7 +173,7 @@ class OutputErrorTrial:
         numerators[self.problem.is_used] = by_difference @ _differences(np.eye(1, taps), taps)
         return numerators, self._weights[-1]
 
-    def _without_transients(
+    def without_transients(
         self, signals: Float[np.ndarray, "*signals rows"]
     ) -> Float[np.ndarray, "*signals rows"]:
         """Removes from each stretch whatever an initial state could explain."""
