@@ -1,7 +1,7 @@
 """What is done to a record before any member is fitted to it.
 
-The dead times are found first. Spikes are then taken out, and the rows from before a change in the plant. If the gains
-have gone on drifting since that change, the outputs are corrected to the gains of the last row.
+The dead times are found first. Spikes are then taken out, and the rows from before a change in the plant. If that
+change is a drift of the gains, the outputs are corrected to the gains of the last row.
 """
 
 import dataclasses
@@ -23,6 +23,8 @@ from jorsl.simulators.bank import FittedBank
 
 MAX_CHANGES = 3
 """Only the last so many changes are weighed, since each can cost several fits."""
+ROWS_FOR_DRIFT = 100
+"""A drift is fitted only if a change was found this many rows ago or more. A recent jump would pass for one."""
 SIMPLE_ORDER = 2
 """Spikes, changes and drifts are judged by the residual of a linear model of this order, which is quick to fit."""
 SPIKE_WINDOW = 5
@@ -57,7 +59,7 @@ def cleaned(record: PreparedRecord, settings: BankSettings) -> Cleaned:
         if is_worth_cutting(record, row, trials, functools.partial(fit_afresh, settings, delays)):
             record = record.between(row, len(record))
             delays = _dead_times(record, settings)
-    if 0 not in record.changes:
+    if not record.changes or len(record) - record.changes[0] < ROWS_FOR_DRIFT:
         return Cleaned(record, delays, np.zeros(delays.shape))
     fits_by_order = [_simple_fits(record, delays, order) for order in range(1, SIMPLE_ORDER + 1)]
     record, drifts = without_drift(record, fits_by_order)

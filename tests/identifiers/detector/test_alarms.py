@@ -67,7 +67,7 @@ WIDER = U * np.where(IS_LATER, 1.5, 0.3)
         (with_rows(U, slice(AT, AT + 200), np.nan), STEADY),
         (with_rows(U, slice(1000, 2000), 0.3), noisy(lag(with_rows(U, slice(1000, 2000), 0.3)))),
         (WIDER, noisy(lag(np.tanh(2 * WIDER)))),
-        (U, noisy(lag(np.sign(U) * np.abs(U) ** 0.3), 0.002)),
+        (U, noisy(lag(np.abs(U)), 0.002)),
     ],
     ids=[
         "coloured noise",
