@@ -27,6 +27,7 @@ from jorsl.records.scaling import Scaling, check_scaling
 
 CHOSEN = "the lags were chosen from the data"
 """A version 1 file tells by this note alone that its lags were not stated, so the words must stay."""
+TO_START_EMPTY = "; to start from fewer, state both lags and scaling"
 CLEAR_GAIN = 0.15
 """Feedthrough is advised if it would remove this share of the one-step error."""
 
@@ -66,16 +67,19 @@ def outline_of(
     outputs = len(records.outputs)
     _check_options(learner, seed, feedthrough)
     if lags is None:
-        check_length(records, 2, "one lag")
+        check_length(records, 2, "one lag", TO_START_EMPTY)
     else:
         lags = as_lags(lags)
         depth = regressors_of(lags, inputs, outputs).depth
         # With the scaling stated too, nothing is chosen from the rows, and a model can start from none.
         if scaling is None:
-            check_length(records, depth + 1, str(lags))
+            check_length(records, depth + 1, str(lags), TO_START_EMPTY)
         if feedthrough and inputs and np.min(lags.nk) > 0:
             warnings.warn(f"feedthrough has no effect on stated lags; give nk = 0 in {lags}", stacklevel=3)
     is_unscaled = scaling is False
+    as_they_are = Scaling((0.0,) * (inputs + outputs), (1.0,) * (inputs + outputs), inputs)
+    if is_unscaled and not any(map(len, records.experiments)):
+        scaling = as_they_are
     if scaling is None or scaling is False:
         scaling = Scaling.of_rows(np.concatenate(records.experiments), records.inputs, records.outputs)
     check_scaling(scaling, inputs, outputs)
@@ -84,7 +88,7 @@ def outline_of(
     # The searches for lags and cycles need signals of one size, whatever the learner is to see.
     scaled = [scaling.scaled(rows) for rows in cleaned]
     if is_unscaled:
-        scaling = Scaling((0.0,) * (inputs + outputs), (1.0,) * (inputs + outputs), inputs)
+        scaling = as_they_are
     shortest_delay = None
     notes: list[str] = []
     if lags is None:

@@ -61,11 +61,11 @@ def as_records(u: Any, y: Any, inputs: Names | None = None, outputs: Names | Non
     return Records(experiments, inputs, outputs, is_list, dt)
 
 
-def check_length(records: Records, needed: int, purpose: str) -> None:
+def check_length(records: Records, needed: int, purpose: str, remedy: str = "") -> None:
     longest = max(map(len, records.experiments))
     if longest < needed:
         what = "the longest experiment" if records.is_list else "the record"
-        raise ValueError(f"{what} has {longest} rows but {purpose} needs at least {needed} rows")
+        raise ValueError(f"{what} has {longest} rows but {purpose} needs at least {needed} rows{remedy}")
 
 
 def as_pairs(u: Any, y: Any, outputs: Names | None) -> tuple[list[tuple[str, Any, Any]], bool]:

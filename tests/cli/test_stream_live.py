@@ -20,6 +20,7 @@ U = levels(1000)
 Y = noisy(changing(U, 600, gain=1.0))
 CHEAP = {"lags": 1, "learner": "optimal-rate"}
 NEW = "--new", "--inputs", "valve", "--outputs", "level", "--learner", "optimal-rate"
+RANGES = "--range", "valve=-1:1", "--range", "level=-2:2"
 MIDNIGHT = datetime.datetime(2025, 3, 1) - datetime.timedelta(seconds=100)
 
 
@@ -242,9 +243,9 @@ IDLE = {"u": IDLE_U, "y": noisy(changing(IDLE_U, 1000)), "first": 0}
     [
         (["--lags", "1"], 360, "holding the rows until valve has moved"),
         (["--lags", "1", "--range", "valve=-1:1"], 360, "holding the rows until level has moved"),
-        (["--range", "valve=-1:1", "--range", "level=-2:2"], 200, "lags were chosen before any input moved"),
-        (["--lags", "1", "--range", "valve=-1:1", "--range", "level=-2:2", "--dt", "10"], 0, "from 0 rows"),
-        (["--lags", "1", "--range", "valve=-1:1", "--range", "level=-2:2"], 10, "from 10 rows"),
+        ([*RANGES], 200, "lags were chosen before any input moved"),
+        (["--lags", "1", *RANGES, "--dt", "10"], 0, "from 0 rows"),
+        (["--lags", "1", *RANGES], 10, "from 10 rows"),
     ],
 )
 def test_it_waits_for_each_channel_to_move_unless_its_range_is_stated(stream, flags, held, words):
@@ -270,6 +271,7 @@ def test_rows_that_are_still_held_at_the_limit_or_the_end_make_a_model_with_a_wa
         ("", NEW, "no rows came"),
         (log(-10 * STEPS), NEW, "newest first"),
         (log(60 * STEPS), [*NEW, "--dt", "10"], "rows are 60 s apart"),
+        (log(60 * STEPS), [*NEW, "--dt", "10", "--lags", "1", *RANGES], "rows are 60 s apart"),
         (log(STEPS, header="time,fan,level"), NEW, "no column 'valve'"),
         (log(STEPS, header=""), NEW, "expected 2 values but found 3"),
         (log(STEPS), [*NEW, "--range", "fan=0:1"], "--range names 'fan'"),

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import jorsl
 from jorsl.files import models
 from jorsl.identifiers import presets
-from tests.data import assert_trees_close, siso
+from tests.data import assert_trees_close, changing, levels, noisy, siso
 
 U, Y = siso(120)
 
@@ -104,7 +104,7 @@ def test_a_damaged_store_or_bank_is_refused(with_bank, name, tmp_path):
         jorsl.load(path)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_an_old_file_opens_whole_and_carries_on_as_it_did(version, tmp_path):
     folder = Path(__file__).parent / f"version-{version}"
     model, expected = (
@@ -127,6 +127,45 @@ def test_an_old_file_opens_whole_and_carries_on_as_it_did(version, tmp_path):
         np.testing.assert_allclose(
             np.hstack(runs), np.loadtxt(folder / "runs.csv", delimiter=",", skiprows=1), atol=1e-7
         )
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_an_old_file_starts_the_detector_afresh_and_finds_a_change(version):
+    model = jorsl.load(Path(__file__).parent / f"version-{version}" / "model.npz")
+    assert model.changes == () and not model.state.detector.reference.learned.any()
+    u = levels(900)
+    centre, spread = np.array([model.scaling.centre, model.scaling.spread])
+    rows = centre + spread * np.column_stack([u, noisy(changing(u, 500, gain=1.0))])
+    (change,) = jorsl.update(model, *rows.T)[0].changes
+    assert 800 <= change.found_at <= 840
+
+
+def test_a_version_5_file_has_its_change_and_the_rows_about_it():
+    (change,) = jorsl.load(Path(__file__).parent / "version-5" / "changed.npz").changes
+    assert change.sentence.endswith("the gain from valve to level fell from 2.0 to 1.0")
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("changes", [{"found_at": 500, "row": 1, "output": "y1", "grounds": ""}]),
+        ("changes", [{"found_at": 5, "row": 1, "output": "y9", "grounds": ""}]),
+        (
+            "changes",
+            [{"found_at": 5, "row": 1, "output": "y1", "grounds": {"rows": 1, "before": 1, "after": 1}}],
+        ),
+        ("simulator/changes", [7, 3]),
+        ("simulator/due", 500),
+        ("simulator/firsts", [0]),
+    ],
+)
+def test_damaged_changes_are_refused(saved, key, value):
+    with np.load(saved) as file:
+        simulator = json.loads(str(file["header"]))["simulator"]
+    part, _, field = key.partition("/")
+    rewritten(saved, header={part: simulator | {field: value} if field else value})
+    with pytest.raises(ValueError, match="the file is damaged"):
+        jorsl.load(saved)
 
 
 def test_the_seed_and_the_refining_are_kept_and_a_version_3_file_tells_of_them_by_its_bank_and_its_note(

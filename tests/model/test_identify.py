@@ -214,3 +214,29 @@ def test_scaling_leaves_out_wild_and_missing_values():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("empty", [[], np.empty(0), np.empty((0, 1))], ids=["list", "vector", "matrix"])
+def test_with_stated_lags_and_scaling_a_model_starts_from_no_rows(empty, tmp_path):
+    start, trace = jorsl.identify(empty, empty, lags=2, scaling=SCALING)
+    assert (start.samples, trace.prediction.shape) == (0, (0, 1)) and "samples" in repr(start)
+    jorsl.save(tmp_path / "start.npz", start)
+    learned, _ = jorsl.update(jorsl.load(tmp_path / "start.npz"), U, Y)
+    assert_trees_close(learned.state, jorsl.identify(U, Y, lags=2, scaling=SCALING)[0].state, atol=0)
+
+
+def test_a_model_that_has_learned_nothing_says_so():
+    model, _ = jorsl.identify([], [], lags=2, scaling=False)
+    with pytest.warns(UserWarning, match="learned no rows"):
+        jorsl.simulate(model, U[:9], Y[:2])
+    with pytest.raises(ValueError, match="learned no rows"):
+        jorsl.linearize(model)
+
+
+def test_empty_lists_take_their_channels_from_the_scaling_and_need_one():
+    scaling = Scaling.from_ranges([(0, 1)] * 2, [(0, 1)] * 3)
+    model, _ = jorsl.identify([], [], lags=1, scaling=scaling, learner="optimal-rate")
+    assert (len(model.inputs), len(model.outputs)) == (2, 3)
+    for options in ({"lags": 2}, {"scaling": SCALING}):
+        with pytest.raises(ValueError, match=r"0 rows .* state both lags and scaling"):
+            jorsl.identify([], [], **options)

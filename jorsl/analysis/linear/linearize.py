@@ -53,6 +53,8 @@ def linearize(model: Model, u: Any = None, order: int | None = None) -> Linear:
     2.00 3 4.48
     """
     check_model(model)
+    if not model.samples:
+        raise ValueError("the model has learned no rows, so it has no linear system; update it first")
     if not model.inputs:
         raise ValueError("a time series has no input, and so no linear system; use forecast or dynamics")
     _check_order(order)

@@ -160,7 +160,7 @@ def check_rows(model: Model) -> None:
         raise ValueError("a time series has no input, and so no process model; use forecast")
     if not model.stored.store.size:
         raise ValueError(
-            "the model has no stored rows to fit a process model to, as is so if it comes from an early file; "
+            "the model has no stored rows to fit a process model to, as is so if it is new or from an early file; "
             "update it with a record, or identify it again"
         )
     channels = len(model.inputs) + len(model.outputs)

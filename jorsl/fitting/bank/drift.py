@@ -30,8 +30,6 @@ MIN_EVIDENCE = 30.0
 """A drift in one gain must give this much `evidence`, which is over five standard deviations."""
 MIN_IMPROVEMENT = 1.5
 """The drift must also divide the squared error by this, or it is only a part of some other misfit."""
-MAX_DRIFT = 0.5
-"""A gain that is further than this share from its mean has jumped, or is too small to be known, and is left alone."""
 
 
 class _Ramp(NamedTuple):
@@ -70,7 +68,7 @@ def without_drift(
         betas = least_squares(ramp.new_parts[kept], fit.residual)
         shares = -betas[1:] * ramp.tau[fit.problem.rows].mean()
         is_main_misfit = np.mean(fit.residual**2) > MIN_IMPROVEMENT * ramp.cost
-        if drifting and is_main_misfit and np.abs(shares).max() < MAX_DRIFT:
+        if drifting and is_main_misfit:
             y[:, output] -= betas @ ramp.terms[kept]
             drifts[output, np.subtract(drifting, 1)] = shares
     return dataclasses.replace(record, y=y), drifts

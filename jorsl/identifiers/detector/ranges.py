@@ -17,7 +17,7 @@ LEAST_MARGIN = 1e-3
 PACE = 0.02
 """The range grows towards such a channel by this share in each row, about as fast as the reference learns it."""
 ROWS_AFTER_NEW = 10
-"""The outputs respond to a new input, and so prove nothing, for this many rows after it."""
+"""An input counts as new for this many rows afterwards, in which the outputs may still follow it."""
 UNFAMILIAR_PER_ROW = 10
 """If an output follows an input to somewhere new, each such row leaves the misfit unknown for this many more. A
 controller that makes up for a change moves only the input, so that change is not hidden."""
@@ -35,11 +35,6 @@ class RangeState(NamedTuple):
     new_for: Float[Array, ""]
     """For how many more rows an input counts as new."""
     unfamiliar_for: Float[Array, ""]
-
-    @property
-    def is_new(self) -> Bool[Array, ""]:
-        """Whether an input is, or has just been, where the reference knows nothing. Such rows are no evidence."""
-        return self.new_for > 0
 
     @property
     def is_unfamiliar(self) -> Bool[Array, ""]:

@@ -113,7 +113,7 @@ def step(
         state.evidence,
         found.directions,
         z,
-        is_tested & ~range_state.is_new,
+        is_tested,
         references.tested,
         range_state.is_unfamiliar,
     )

@@ -161,7 +161,12 @@ def warn_if_far(model: Model, u: Rows) -> bool:
 
     It does so on behalf of the caller's caller.
     """
-    if model.state.screen is None or not model.samples:
+    if not model.samples:
+        warnings.warn(
+            "the model has learned no rows, so its run means nothing; update it first", stacklevel=3
+        )
+        return True
+    if model.state.screen is None:
         return False
     is_far = False
     lows, highs = model.input_range

@@ -114,6 +114,8 @@ def prepared_record(
     Rows in which an input is unknown are left out, and the next row begins a new stretch. The `changes` count
     the rows as they are given.
     """
+    if not len(rows):
+        return PreparedRecord(rows[:, :inputs], rows[:, inputs:], np.zeros(0, int))
     rows = np.where(np.abs(rows) < MAX_VALUE, rows, np.nan)
     u = rows[:, :inputs]
     y = np.column_stack([_without_repeats(column) for column in rows[:, inputs:].T])

@@ -52,6 +52,17 @@ def test_a_second_change_is_found_too():
     assert np.subtract(alarms(U, y), [AT, 1900]) == pytest.approx([25, 25], abs=25)
 
 
+def test_an_early_change_is_found():
+    (found_at,) = alarms(U[:600], noisy(changing(U[:600], 300, gain=1.0)))
+    assert 300 <= found_at <= 360
+
+
+def test_a_change_is_found_although_it_takes_the_input_somewhere_new_as_a_controller_would():
+    u = np.where(IS_LATER, 4 * np.where(ROWS < AT + 200, 0.6, U), U)
+    (found_at,) = alarms(u, noisy(changing(u, AT, gain=0.5)))
+    assert AT <= found_at <= AT + 20
+
+
 WIDER = U * np.where(IS_LATER, 1.5, 0.3)
 
 

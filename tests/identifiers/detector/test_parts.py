@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jorsl.identifiers.detector import evidence, reference
+from jorsl.identifiers.detector import step as detector
 from jorsl.identifiers.detector.watched import MAX_LAGS
 from jorsl.identifiers.lags import Lags, regressors_of
 
@@ -40,6 +41,30 @@ def test_its_innovations_have_unit_variance_and_a_spike_hardly_moves_it(x64):
     assert is_tested.argmax() == reference.FIRST_ROWS and 0.85 < z[150:].std() < 1.05
     assert spiked_z[300] == reference.LARGEST_TESTED and spiked_z[301:].std() > 0.8
     assert_allclose(after_spike.weights, clean.weights, atol=0.005)
+
+
+def test_a_sensor_that_gets_noisier_is_followed_at_once_and_no_noise_gives_no_innovations(x64):
+    def innovations(noise):
+        outputs = FEATURES @ np.arange(5.0) + noise * np.random.default_rng(3).normal(size=400)
+        return run_reference(FEATURES, outputs, np.ones(400), np.ones(400, bool))[1][0]
+
+    assert innovations(np.where(np.arange(400) < 340, 0.01, 0.1))[355:385].std() < 1.3
+    assert np.abs(innovations(0)[200:]).max() < 0.1
+
+
+def test_errors_that_are_rare_never_add_up_to_an_alarm(x64):
+    is_move = np.arange(10_000) % 200 == 0
+    step = lambda state, row: evidence.step(state, *row, np.True_, 1e9, np.False_)[:2]
+    _, strengths = jax.lax.scan(step, evidence.start(1, float), (2.0 * is_move[:, None], 3.0 * is_move))
+    assert 0 < strengths.max() < 1
+
+
+def test_a_row_that_would_overflow_leaves_the_detector_sound():
+    watched = regressors_of(Lags(1, 1), 1, 1).watched
+    x = np.where(np.arange(400)[:, None] == 100, 1e30, FEATURES[:, :2]).astype(np.float32)
+    step = lambda state, x: detector.step(state, watched, x, x[:1], np.ones(2, bool), np.True_)
+    state, _ = jax.lax.scan(step, detector.start(1, 1, np.float32), x)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
 
 
 def test_each_sum_is_the_largest_log_likelihood_ratio_over_all_starts_and_its_age_is_that_start(x64):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jorsl
+from jorsl.fitting.bank import cleaning
 from tests.data import changing, lag, levels, noisy
 
 U = levels(3400, 20)
@@ -24,7 +25,7 @@ def gain_of(model):
 
 @pytest.fixture(scope="module")
 def drifting():
-    return identified(U[:2000], DRIFTING[:2000])
+    return identified(U[:1860], DRIFTING[:1860])
 
 
 def test_a_change_makes_a_fit_fall_due_soon_and_that_has_the_new_gain():
@@ -51,21 +52,28 @@ def test_an_alarm_that_the_rows_do_not_bear_out_costs_no_row_and_is_noted():
 
 
 def test_a_drifting_gain_is_given_as_it_is_now(drifting):
-    assert gain_of(drifting) == pytest.approx(DRIFTING_GAIN[2000], rel=0.03)
+    assert gain_of(drifting) == pytest.approx(DRIFTING_GAIN[1860], rel=0.03)
     process = jorsl.process_model(drifting)
     gain = process["u1", "y1"].gain
-    assert gain.value == pytest.approx(DRIFTING_GAIN[2000], rel=0.03)
+    assert gain.value == pytest.approx(DRIFTING_GAIN[1860], rel=0.03)
     assert gain.high - gain.low > 0.04 and any("has drifted" in note for note in process.notes)
 
 
+def test_a_drift_is_corrected_for_even_if_no_row_is_left_out(drifting, monkeypatch):
+    monkeypatch.setattr(cleaning, "is_worth_cutting", lambda *_: False)
+    process = jorsl.process_model(drifting)
+    assert process.rows == 1860
+    assert process["u1", "y1"].gain.value == pytest.approx(DRIFTING_GAIN[1860], rel=0.05)
+
+
 def test_a_drift_that_has_stopped_is_not_carried_on(drifting):
-    assert gain_of(jorsl.update(drifting, U[2000:3100], DRIFTING[2000:3100])[0]) == pytest.approx(1, rel=0.02)
+    assert gain_of(jorsl.update(drifting, U[1860:3100], DRIFTING[1860:3100])[0]) == pytest.approx(1, rel=0.02)
 
 
 def test_recent_describes_the_last_rows_alone_whatever_they_hold(drifting):
     process = jorsl.process_model(drifting, recent=1000)
     assert process.rows == 1000 and "averages over both sides" in process.notes[0]
-    assert process["u1", "y1"].gain.value == pytest.approx(DRIFTING_GAIN[1500], rel=0.05)
+    assert process["u1", "y1"].gain.value == pytest.approx(DRIFTING_GAIN[1360], rel=0.05)
 
 
 @pytest.mark.parametrize("recent", [0, 19, 50.0, True, "all"])

@@ -68,6 +68,17 @@ def test_the_sentence_says_what_the_rows_settle_and_no_more(u, y, clause):
     assert re.fullmatch(clause, change.sentence.partition(": ")[2])
 
 
+@pytest.mark.parametrize(
+    "y",
+    [noisy(lag(U), 0.2), noisy(lag(U) + (np.arange(1400) >= AT) * (1 + np.sin(np.arange(1400))))],
+    ids=["only noise", "more than a shift"],
+)
+def test_a_difference_that_noise_explains_or_that_is_no_mere_shift_is_not_named(halved, y):
+    rows = SCALING.scaled(np.column_stack([U, y]))[AT - 300 : AT + 150]
+    sides = compare.Sides(halved._plant, rows, np.arange(450) == 0, before=300, after=150)
+    assert compare.what_changed(sides, "level") == compare.UNSETTLED
+
+
 def test_chunks_and_files_change_no_alarm_no_sentence_and_no_run(halved, tmp_path):
     found_at = halved.changes[0].found_at
     cuts = [300, AT + 2, found_at, found_at + 1, found_at + 149, found_at + 150, found_at + 200, 1400]
@@ -101,6 +112,8 @@ def test_each_change_is_told_by_the_rows_up_to_the_next_and_only_the_latest_are_
     u = levels(2500)
     gains = np.repeat([2.0, 1, 2, 3, 1.5, 3], [500, 400, 400, 400, 400, 400])
     model = identified(u, noisy(lag(gains * u, gain=1.0)))
+    first, second, *_ = model.changes
+    assert first.grounds.after == second.row - first.found_at
     moves = [re.search(r"from (\S+) to (\S+)$", change.sentence).groups() for change in model.changes]
     assert np.array(moves, float).tolist() == [[1, 2], [2, 3], [3, 1.5], [1.5, 3]]
     assert model.notes[-4].endswith("lists: 1") and model.notes[-1] == model.changes[-1].sentence

@@ -191,6 +191,7 @@ def test_chosen_lags_are_chosen_again_and_the_stream_keeps_its_place():
     model, _ = jorsl.identify(u[:2400], y[:2400], learner="linear")
     refined = refine(model, u[:2400], y[:2400])
     assert refined.lags.nb == 40 > model.lags.nb and refined.samples == 2400
+    assert model.state.detector.reference.learned.all() and not refined.state.detector.reference.learned.any()
     for predicted in (
         jorsl.forecast(refined, u[2400:]),
         jorsl.update(refined, u[2400:], y[2400:])[1].prediction,

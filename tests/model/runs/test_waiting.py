@@ -111,7 +111,7 @@ def test_a_failure_is_reported_once_and_the_next_fit_is_tried(model, worker):
 
 def test_the_call_that_first_gets_a_bank_compiles_nothing(worker, monkeypatch):
     """The dead time lies beyond the lags, so this bank reads more of the inputs than a blank one does."""
-    start, _ = jorsl.identify([], [], lags=(1, 15), learner="linear", scaling=jorsl.Scaling.fit(U, Y))
+    start, _ = jorsl.identify([], [], lags=(1, 25), learner="linear", scaling=jorsl.Scaling.fit(U, Y))
     model, _ = jorsl.update(start, U, noisy(lag(U, delay=40)))
     forecast = functools.partial(jorsl.forecast, model, PLAN, wait=False, return_std=True)
     before, _ = forecast()

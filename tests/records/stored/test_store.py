@@ -67,3 +67,23 @@ def test_a_lab_value_that_is_logged_again_counts_once_but_a_coarse_reading_alway
     ).sum()
     assert measured(np.repeat(noisy(lag(u))[::10], 10)) == 100
     assert measured(np.round(lag(u), 1)) == 1000
+
+
+def test_after_a_change_fits_fall_due_sooner_but_always_at_the_end_of_a_block():
+    store = Store.empty(1, 1, 4).extended(np.zeros((5000, 2)), True).with_change()
+    dues = []
+    for _ in range(1500):
+        store = store.extended(np.zeros((1, 2)), False)
+        dues.append(store.due)
+    dues = np.unique(dues)
+    assert dues[:4].tolist() == [4864, 5049, 5056, 5072] and set(range(5120, 6500, BLOCK_ROWS)) <= set(dues)
+    assert np.diff(dues)[-1] == 64
+
+
+def test_rows_keep_their_numbers_when_blocks_are_dropped():
+    rows = np.column_stack([np.arange(2000.0), np.zeros(2000)])
+    store = Store.empty(1, 1, 4).extended(rows[:1500], True).with_change().extended(rows[1500:], False)
+    np.testing.assert_array_equal(store.numbers(), store.all_rows()[0][:, 0])
+    assert store.size < 2000 and store.between(1800, 1900)[0][:, 0].tolist() == list(range(1800, 1900))
+    record = store.prepared(start=1400)
+    assert record.u[record.changes, 0].tolist() == [1499]
