@@ -19,6 +19,7 @@ from jorsl.identifiers.detector import step as detector
 from jorsl.identifiers.lags import Lags, regressors_of
 from jorsl.identifiers.recipes import Recipe
 from jorsl.limits import MAX_CHANNELS, MAX_HEADER_BYTES, MAX_STATE_BYTES, check_limit
+from jorsl.model.changes.replay import with_changes_found
 from jorsl.model.engine import engine_for
 from jorsl.model.identify import check_model
 from jorsl.model.model import Model
@@ -182,6 +183,9 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
     seed = int(header["seed"])
     if not 0 <= seed < 2**63:
         raise ValueError(f"the seed is {seed}; the file is damaged")
+    record = stored.from_parts(header["simulator"], archive, len(inputs), len(outputs))
+    if header.get("lacks_detector"):
+        record = dataclasses.replace(record, store=with_changes_found(record.store, regressors))
     model = Model(
         inputs=inputs,
         outputs=outputs,
@@ -192,7 +196,7 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
         remarks=tuple(map(str, header["notes"])),
         engine=engine,
         packed=packed,
-        stored=stored.from_parts(header["simulator"], archive, len(inputs), len(outputs)),
+        stored=record,
         shortest_delay=None if header["shortest_delay"] is None else int(bool(header["shortest_delay"])),
         dt=checked_dt(header["dt"]),
         seed=seed,

@@ -86,6 +86,14 @@ JITTER = np.random.default_rng(0).uniform(-1.5, 1.5, 60)
         (log(stamps(0.9 + 0.25 * STEPS)), [], 0.25),
         (log(stamps(35 + 10 * STEPS, "%Y-%m-%d %H:%M")), [], 10),
         (log(["", *(10 * STEPS[1:30]), "?", *(10 * STEPS[31:])]), [], 10),
+        (log(np.round(45_000 + STEPS / 8640, 6)), [], 10),
+        (log(45_000 + 0.001 * (10 * STEPS + JITTER)), [], 0.01),
+        (
+            log(10 * STEPS[:30])
+            + log(stamps(10 * STEPS[30:], "%Y-%m-%d,%X"), 130, header="date,time,valve,level"),
+            [],
+            10,
+        ),
         (log(60 * STEPS), ["--time", "none"], 10),
         (log(60 * STEPS), [], None),
         (log(10 * STEPS[:30]) + log(10 * STEPS[30:], first=130), [], 10),

@@ -140,6 +140,15 @@ def test_an_old_file_starts_the_detector_afresh_and_finds_a_change(version):
     assert 800 <= change.found_at <= 840
 
 
+def test_a_change_among_an_old_files_rows_is_still_left_out_of_its_fits(tmp_path):
+    u = levels(900)
+    model, _ = jorsl.identify(u, noisy(changing(u, 500, gain=1.0)), lags=2, learner="linear")
+    models.checkpoint(path := tmp_path / "model.npz", model)
+    rewritten(path, without=("state/detector/", "changes/"), header={"version": 4})
+    loaded = jorsl.load(path)
+    assert loaded.changes == () and loaded.stored.store.changes == (model.changes[0].found_at,)
+
+
 def test_a_version_5_file_has_its_change_and_the_rows_about_it():
     (change,) = jorsl.load(Path(__file__).parent / "version-5" / "changed.npz").changes
     assert change.sentence.endswith("the gain from valve to level fell from 2.0 to 1.0")

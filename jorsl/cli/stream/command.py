@@ -1,16 +1,15 @@
 """The command's loop: each line is read, checked, learned and answered, and the model is saved as it goes."""
 
-import os
 import warnings
 from argparse import Namespace
 
 import numpy as np
 from jaxtyping import Float
 
-from jorsl.cli.arguments import settings_of
 from jorsl.cli.output import print_json, say
 from jorsl.cli.stream.checkpoints import Checkpoints
 from jorsl.cli.stream.first_rows import FirstRows
+from jorsl.cli.stream.flags import check_flags, options_of, reader_without_model
 from jorsl.cli.stream.held_rows import HeldRows
 from jorsl.cli.stream.news import News
 from jorsl.cli.stream.pipe import check_input, numbered_lines, stop_requests
@@ -18,17 +17,18 @@ from jorsl.files.models import load
 from jorsl.model.identify import PlantTrace, update
 from jorsl.model.model import Model
 from jorsl.online.learner import Status
-from jorsl.reading.common.names import column_number
-from jorsl.reading.common.options import Options, checked_options
 from jorsl.reading.lines import Line, LineReader, OtherColumns
 from jorsl.reading.time.line_clock import JUDGED_TICKS, Jump
 from jorsl.records.stored.prepared import MAX_HELD_SAMPLES
+
+FIRST_ROWS = 2 * JUDGED_TICKS
+"""A wrong pace that shows within this many rows was there from the start, so none of them is kept."""
 
 Row = Float[np.ndarray, " channels"]
 
 
 def stream(arguments: Namespace) -> None:
-    _check_flags(arguments)
+    check_flags(arguments)
     check_input()
     # Each message names its line, so Python would remember them all to show none twice.
     warnings.filterwarnings("always", module="jorsl.reading.lines")
@@ -52,12 +52,12 @@ class _Stream:
         self._model = None if arguments.new else load(arguments.model)
         self._start = self._sound = self._model
         """`_sound` is the model as it was after the last row that is known to have been its own."""
-        options = _options_of(arguments)
+        options = options_of(arguments)
         self._held: HeldRows | None = None
         if self._model:
             self._reader = LineReader(self._model.inputs, self._model.outputs, options, self._model.dt)
         else:
-            self._reader = _reader_without_model(arguments, options)
+            self._reader = reader_without_model(arguments, options)
             self._held = HeldRows(arguments, self._reader)
         self._first_rows = FirstRows(self._reader.names, self._model.scaling if self._model else None)
         self._checkpoints = Checkpoints(
@@ -99,7 +99,7 @@ class _Stream:
     def check(self, is_final: bool = False) -> None:
         """Raises a ValueError if the rows cannot be this model's, and then forgets those that were in doubt."""
         fault = self._first_rows.fault(is_final)
-        is_from_start = bool(fault) or self._rows <= 2 * JUDGED_TICKS
+        is_from_start = bool(fault) or self._rows <= FIRST_ROWS
         fault = fault or self._reader.clock.fault(is_final)
         if is_final and self._held and not self._rows and not self._held.needs_no_rows:
             fault = "no rows came"
@@ -114,9 +114,10 @@ class _Stream:
         raise ValueError(f"{fault}. The model keeps the rows up to the last that was on time")
 
     def save_if_due(self) -> None:
+        """Writes a checkpoint of the rows that are not in doubt, if it is time for one."""
         # A new model's first rows may yet be refused, and its file could not then be taken back.
         may_be_refused = (
-            self._start is None and 0 < self._rows <= 2 * JUDGED_TICKS and self._reader.clock.is_followed
+            self._start is None and 0 < self._rows <= FIRST_ROWS and self._reader.clock.is_followed
         )
         if self._sound and not may_be_refused:
             self._checkpoints.save_if_due(self._sound)
@@ -174,48 +175,6 @@ class _Stream:
                 "changes": news,
             }
         )
-
-
-def _check_flags(arguments: Namespace) -> None:
-    if not arguments.every >= 0:
-        raise ValueError(f"--every must be 0 or more seconds, got {arguments.every}")
-    if not arguments.new:
-        given = [
-            *settings_of(arguments),
-            *(name for name in ("range", "dt") if getattr(arguments, name) is not None),
-        ]
-        if given:
-            raise ValueError(f"--{given[0]} goes with --new alone, as a model keeps its own")
-        return
-    if arguments.inputs is None or not arguments.outputs:
-        raise ValueError("--new needs the columns: give --inputs, or none for a time series, and --outputs")
-    if arguments.save:
-        raise ValueError("--save cannot be used with --new, which writes MODEL itself")
-    if os.path.lexists(arguments.model):
-        raise ValueError(
-            f"{arguments.model} exists, and --new overwrites no file; leave out --new to carry on with it"
-        )
-
-
-def _options_of(arguments: Namespace) -> Options:
-    given = {
-        name: getattr(arguments, name)
-        for name in ("time", "dt", "missing", "decimal", "dayfirst", "encoding")
-    }
-    return checked_options(arguments.inputs, arguments.outputs, header="auto", sheet=None, **given)
-
-
-def _reader_without_model(arguments: Namespace, options: Options) -> LineReader:
-    """Returns the reader of a new model's rows. Its channels go by the flags' names, and then lie in their order."""
-    inputs, outputs = (
-        tuple(f"column {name}" if name.isdecimal() else name for name in names)
-        for names in (arguments.inputs, arguments.outputs)
-    )
-    if len(set(inputs + outputs)) < len(inputs + outputs):
-        raise ValueError("a column is chosen twice; make it one input or one output")
-    if not any(map(column_number, inputs + outputs)):
-        options = options._replace(inputs=None, outputs=None)
-    return LineReader(inputs, outputs, options, options.dt)
 
 
 def _bridge(number: int, jump: Jump) -> tuple[int, bool]:

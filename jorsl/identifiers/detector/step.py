@@ -28,6 +28,8 @@ MAX_HELD_ROWS = 10
 LARGEST_VALUE = 1e6
 """A row with a value of more spreads than this is passed over, since its squares could overflow float32."""
 NO_ALARM = -1
+ROWS_BEFORE_ALARM = reference.FIRST_ROWS + evidence.CALIBRATING_ROWS
+"""No alarm can come in fewer rows than this."""
 
 
 class DetectorState(NamedTuple):

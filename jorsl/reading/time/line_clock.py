@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jorsl.reading.common.cells import is_number, parse_number
+from jorsl.reading.common.names import seconds_per_unit
 from jorsl.reading.common.options import Options
 from jorsl.reading.common.table import Table, TableColumn
 from jorsl.reading.time.clock_columns import Clock
 from jorsl.reading.time.clocks import ClockReader
+from jorsl.reading.time.dates import DAY
+from jorsl.reading.time.numeric import DAY_COUNTS
 from jorsl.records.sampling import JITTER
 
 JUDGED_TICKS = 20
@@ -84,6 +88,9 @@ class LineClock:
         self._rows += 1
         if cells is None or cells == self._last_cells:
             return None
+        if self._last_cells is not None and len(cells) != len(self._last_cells):
+            # A later header has brought another kind of clock.
+            self._last_cells = None
         seconds = self._step(table, clock, self._last_cells or cells, cells)
         if self._last_cells is None and seconds == 0:
             self._last_cells = cells
@@ -149,4 +156,24 @@ class LineClock:
             {index: TableColumn(table.names[index], list(pair), np.arange(2)) for index, *pair in pairs}
         )
         times, _ = reader.times()
-        return math.nan if times is None else float(times.seconds[1] - times.seconds[0])
+        if times is None:
+            return math.nan
+        seconds = float(times.seconds[1] - times.seconds[0])
+        usual = self.dt or self.pace
+        if not usual or len(clock) > 1 or seconds_per_unit(table.names[clock[0]]):
+            return seconds
+        return _in_days_or_seconds(earlier[0], later[0], abs(usual), self._options.decimal) or seconds
+
+
+def _in_days_or_seconds(earlier: str, later: str, usual: float, decimal: str | None) -> float | None:
+    """Returns the step between numbers that could count either, in the way that is nearer to the usual step.
+
+    Two numbers are too few for `read` to tell by. It returns None for any others.
+    """
+    if not (is_number(earlier, decimal) and is_number(later, decimal)):
+        return None
+    first = parse_number(earlier, decimal)
+    step = parse_number(later, decimal) - first
+    if not step or not any(low < first < high for low, high, _ in DAY_COUNTS):
+        return None
+    return min(step, step * DAY, key=lambda seconds: abs(math.log(abs(seconds) / usual)))
