@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jorsl.reading.columns import choose, find_all
-from jorsl.reading.common.cells import is_missing, is_number, kind_of, parse_number
+from jorsl.reading.common.cells import MAX_QUOTED_CHARACTERS, is_missing, is_number, kind_of, parse_number
 from jorsl.reading.common.names import column_number
 from jorsl.reading.common.options import Options, Wanted
 from jorsl.reading.common.table import Table, default_name
@@ -105,7 +105,23 @@ class LineReader:
         if len(cells) < self._width or any(cells[self._width :]):
             misfit = f"expected {self._width} values but found {len(cells)}"
             warnings.warn(f"line {number}: {misfit}; treated as missing", stacklevel=1)
-            return Line(row, misfit, self.clock.advance(Table([]), (), None))
+            self.clock.pass_row()
+            return Line(row, misfit)
+
+        table, clock = self._timing or self._timing_of(cells)
+        # A row whose clock is blank leaves the search to the next.
+        if clock or len(table.kinds) == len(table.names):
+            self._timing = table, clock
+        stamp = [cells[index] for index in clock]
+        if stamp and kind_of(stamp[0]) == "text" and table.kinds.get(clock[0]) in ("number", "date"):
+            # Such a line, as a row of totals is, holds no sample.
+            warnings.warn(
+                f"line {number}: {stamp[0][:MAX_QUOTED_CHARACTERS]!r} is no time; treated as missing",
+                stacklevel=1,
+            )
+            self.clock.pass_row()
+            return Line(row)
+        jump = self.clock.advance(table, clock, stamp)
         for channel, index in enumerate(self._indices):
             try:
                 row[channel] = self._value(cells[index])
@@ -114,11 +130,7 @@ class LineReader:
                     f"line {number}, column {self.names[channel]!r}: {error}; treated as missing",
                     stacklevel=1,
                 )
-        table, clock = self._timing or self._timing_of(cells)
-        # A row whose clock is blank leaves the search to the next.
-        if clock or len(table.kinds) == len(table.names):
-            self._timing = table, clock
-        return Line(row, jump=self.clock.advance(table, clock, [cells[index] for index in clock] or None))
+        return Line(row, jump=jump)
 
     def _value(self, cell: str) -> float:
         if cell.lower() in self._options.missing_words:

@@ -173,6 +173,11 @@ def test_a_message_among_the_rows_is_only_a_bad_line(stream, line):
     assert (code, model.samples) == (0, 160)
 
 
+def test_a_row_of_totals_is_not_learned(stream):
+    _, _, out, err = stream(log(10 * STEPS) + "Total,1.5,2.5\n", "--json")
+    assert json.loads(out[-1])["status"] == "missing" and "line 62: 'Total' is no time" in err
+
+
 def test_a_repeated_header_over_numbered_columns_is_no_row_and_stated_codes_are_missing(stream):
     text = log(10 * STEPS[:30]) + "time,valve,level\n300,0.5,-7\n310,0.5,OVER\n"
     code, model, out, err = stream(text, "--inputs", "2", "--outputs", "3", "--missing", "-7,over", "--json")

@@ -80,13 +80,17 @@ class LineClock:
         """Whether the last tick, if there was any, was as long as it should be."""
         return not self._ticks or self._keeps_time(self._ticks[-1].pace)
 
-    def advance(self, table: Table, clock: Clock, cells: list[str] | None) -> Jump | None:
+    def pass_row(self) -> None:
+        """Counts a row that has no stamp."""
+        self._rows += 1
+
+    def advance(self, table: Table, clock: Clock, cells: list[str]) -> Jump | None:
         """Takes the next row, by the `cells` of its `clock`, and returns the jump that led to it, if any.
 
         A row whose stamp is lacking or cannot be read is taken to be on time.
         """
         self._rows += 1
-        if cells is None or cells == self._last_cells:
+        if not cells or cells == self._last_cells:
             return None
         if self._last_cells is not None and len(cells) != len(self._last_cells):
             # A later header has brought another kind of clock.
