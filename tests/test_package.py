@@ -14,8 +14,8 @@ import jorsl
 
 PACKAGE = Path(jorsl.__file__).parent
 LAYERS = """
-moved limits precision pytrees tuples networks rules xla online identifiers display sweeps plants records reading
-simulators fitting model analysis files plot paper api cli __main__
+moved limits precision pytrees tuples threads networks rules xla online identifiers display sweeps plants records
+reading simulators fitting model analysis files plot paper api cli __main__
 """.split()  # noqa: SIM905
 UNTOUCHED = """
 import os, sys, jax

@@ -13,6 +13,15 @@ from jorsl.cli.process import take_over_process
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns its exit code. An interrupt gives no traceback, however early it comes."""
+    try:
+        return _run(argv)
+    except KeyboardInterrupt:
+        print("jorsl: interrupted", file=sys.stderr)
+        return 130
+
+
+def _run(argv: Sequence[str] | None) -> int:
     for channel in (sys.stdout, sys.stderr):
         # A terminal that lacks a letter should not cost a result.
         if hasattr(channel, "reconfigure"):
@@ -29,9 +38,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             getattr(module, arguments.command)(arguments)
             sys.stdout.flush()
-    except KeyboardInterrupt:
-        say("interrupted")
-        return 130
     except BrokenPipeError:
         # The reader has gone; without this, Python complains again as it exits.
         with contextlib.suppress(OSError):

@@ -198,6 +198,11 @@ def _add_columns(command: argparse.ArgumentParser, title: str, default: str) -> 
         help="the clock's column, or a date's and a time's, or none (default: found)",
     )
     group.add_argument(
+        "--time-unit",
+        metavar="UNIT",
+        help="of a clock of plain numbers: ns, us, ms, s, min, h or d; s takes 12:30 as minutes and seconds",
+    )
+    group.add_argument(
         "--dayfirst",
         action=argparse.BooleanOptionalAction,
         help="whether 01/02 is the first of February, where the dates do not tell",

@@ -19,7 +19,7 @@ from jorsl.records.signals import Signals
 if TYPE_CHECKING:
     from jorsl.plot.timeline import Timeline
 
-_OPTIONS = ("time", "header", "dt", "missing", "decimal", "dayfirst", "encoding", "sheet")
+_OPTIONS = ("time", "header", "dt", "time_unit", "missing", "decimal", "dayfirst", "encoding", "sheet")
 
 
 class Logs(NamedTuple):

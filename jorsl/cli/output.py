@@ -13,6 +13,7 @@ from jorsl.display.tables import printable
 def say(message: str) -> None:
     """The library's advice to give `dt=60` becomes the flag."""
     message = re.sub(r"\bgive (dt|missing)=", r"give --\1=", message)
+    message = message.replace("set time_unit to", "set --time-unit to")
     print(f"jorsl: {printable(message)}", file=sys.stderr, flush=True)
 
 

@@ -47,6 +47,9 @@ def simulate(arguments: Namespace) -> None:
     elif files:
         print("wrote", printable(", ".join(map(str, files))))
     else:
+        # A table that goes to a file or a pipe is data, whatever the console's own encoding is.
+        if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8")
         write_columns(sys.stdout, columns)
 
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jorsl import xla
 from jorsl.fitting.bank.members import BankSettings, highest_order, suits_bank
 from jorsl.identifiers import screen
 from jorsl.identifiers.lags import Lags, Regressors, as_lags, regressors_of
@@ -159,7 +160,8 @@ def _chosen_lags(experiments: list[Rows], inputs: int, feedthrough: bool) -> tup
 
 def _check_options(learner: object, seed: object, feedthrough: object) -> None:
     # Under jit even a constant is traced, as soon as it is an array.
-    for value in jax.tree.leaves((jax.device_put(0), seed, learner)):
+    constant = jax.device_put(0, xla.calling_thread_device())
+    for value in jax.tree.leaves((constant, seed, learner)):
         check_not_traced(value)
     check_learner(learner)
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:

@@ -1,7 +1,6 @@
 """The figure of a model: its checks and its layout, the Bode plots and the steady-state curves."""
 
 import contextlib
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jorsl.analysis.linear.curves import frequency_response, steady_state_curve
 from jorsl.analysis.linear.linear import Linear
-from jorsl.analysis.linear.linearize import linearize
+from jorsl.analysis.linear.linearize import last_input, linear_about
 from jorsl.analysis.process.notes import SETTLING_TIME_CONSTANTS
 from jorsl.analysis.process.process_model import process_model
 from jorsl.analysis.process.report import ProcessModel
@@ -107,9 +106,10 @@ def _grids(axes: Any, outputs: int, inputs: int) -> tuple[Figure, list[np.ndarra
 def _systems(model: Model) -> dict[str, Linear]:
     """Returns those that there are. A model that is too large or too wild to linearise still has its steps drawn."""
     systems = {}
-    for label, u in ((CENTRE, [model.scaling.centre[: len(model.inputs)]]), (STREAM, None)):
-        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore", category=UserWarning):
-            systems[label] = linearize(model, u)
+    centre = np.array(model.scaling.centre[: len(model.inputs)])
+    for label, u in ((CENTRE, centre), (STREAM, last_input(model))):
+        with contextlib.suppress(ValueError):
+            systems[label] = linear_about(model, u)
     return systems
 
 

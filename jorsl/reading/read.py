@@ -41,6 +41,7 @@ def read(
     outputs: ColumnChoice | None = None,
     time: ColumnChoice | bool | None = None,
     dt: float | None = None,
+    time_unit: str | None = None,
     missing: float | str | Iterable[float | str] | None = None,
     header: int | str | None = "auto",
     dayfirst: bool | None = None,
@@ -58,6 +59,8 @@ def read(
         time: The clock's column, or a date's and a time's, or "none". By default it is found.
         dt: Puts the record on an even grid of so many seconds. Inputs are held, and outputs are averaged over the
             step that ends at each row, or are NaN. With no clock, it states the sample time.
+        time_unit: The unit of a clock of plain numbers: "ns", "us", "ms", "s", "min", "h" or "d". For stamps such as
+            12:30, it is that of the last part: "s" or "min".
         missing: Codes and words that mean there was no value, such as -9999 or ["OVER", 0].
         header: The line of the names, from 1, or None if there is none. By default it is found.
         dayfirst: Whether 01/02 is the first of February, where the dates do not tell.
@@ -82,6 +85,7 @@ def read(
         time=time,
         header=header,
         dt=dt,
+        time_unit=time_unit,
         missing=missing,
         decimal=decimal,
         dayfirst=dayfirst,
@@ -114,6 +118,10 @@ def read_logs(path: Any, options: Options) -> list[Log]:
 
     has_clock = any(experiment.times for experiment in experiments)
     doubts = [*_stray_line_doubts(selection.strays, has_clock), *selection.doubts[:MAX_DOUBTS]]
+    if untold := len(selection.doubts[MAX_DOUBTS:]):
+        doubts.append(
+            f"there are {untold:,} more doubts, which may concern rows that were lost; mend these first"
+        )
     for doubt in dict.fromkeys(doubts):
         warnings.warn(f"{file_name(path)}: {doubt}", stacklevel=3)
 

@@ -6,7 +6,7 @@ Compiled calls release the GIL, which lets plain threads keep every core and dev
 
 import os
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, wait
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jorsl import xla
 from jorsl.sweeps.batching import Batching, Stretch, advance, begin, choose_batching
 from jorsl.sweeps.job import Job, Outcome, divide_up
 from jorsl.sweeps.worker import Worker
+from jorsl.threads import Pool
 
 _LARGEST_CPU_BLOCK = 8
 _LARGEST_ACCELERATOR_BLOCK = 8192
@@ -61,7 +62,7 @@ def run_sharded(
     threads = _cores() if on_cpu else len(shares)
     size = _block_size(batching, share, divide_up(threads, len(shares)), on_cpu)
     # The spare thread has a call ready when a core falls free.
-    with ThreadPoolExecutor(threads + 1) as pool:
+    with Pool(threads + 1) as pool:
         worker = Worker(job, batching, stride, size, keep_state)
         # A process whose share is empty still needs the shapes, to receive the results of the others.
         busy = [device for device, own in shares.items() if len(own)] or list(shares)[:1]

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -38,7 +38,7 @@ class Worker:
         self.calls: dict[jax.Device, tuple[Callable[..., RunSummary], Callable[..., Any]]] = {}
         self.done, self.stopped, self.lock = 0, False, threading.Lock()
 
-    def prepare(self, devices: list[jax.Device], runs: int, pool: ThreadPoolExecutor) -> Outcome:
+    def prepare(self, devices: list[jax.Device], runs: int, pool: Executor) -> Outcome:
         """Compiles for `devices`, side by side, and returns room for the results of `runs`."""
         block = np.zeros(self.size, int)
         settings, *origin = self._origin(block)

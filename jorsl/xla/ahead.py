@@ -2,11 +2,12 @@
 
 import weakref
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 
+from jorsl.threads import Pool
 from jorsl.xla.cache import present_device, program, shapes_of
 from jorsl.xla.cpu import Options, jit
 
@@ -52,13 +53,7 @@ def let_go() -> None:
 
 
 def _on_another_thread(job: Callable[[], Any]) -> Future[Any]:
-    pool = ThreadPoolExecutor(1)
-    try:
-        return pool.submit(job)
-    except RuntimeError:
-        # No thread can start once the main one has ended.
-        done: Future[Any] = Future()
-        done.set_result(job())
-        return done
-    finally:
-        pool.shutdown(wait=False)
+    pool = Pool(1)
+    future = pool.submit(job)
+    pool.shutdown(wait=False)
+    return future

@@ -1,4 +1,7 @@
+import io
 import json
+import signal
+import sys
 
 import numpy as np
 import pandas as pd
@@ -111,3 +114,17 @@ def test_an_error_is_one_line_and_writes_nothing(arguments, message, capsys, tmp
     out, err = capsys.readouterr()
     assert stop.value.code and not out and err.count("\n") == 1 and message in err
     assert not (tmp_path / "run").exists()
+
+
+def test_a_table_on_a_pipe_is_utf_8_whatever_the_console_is(monkeypatch):
+    model, _ = jorsl.identify(U[:20], pd.Series(Y[:20, 0], name="η"), lags=1, learner="optimal-rate")
+    jorsl.save("model.npz", model)
+    pd.DataFrame({"u1": U[:5, 0]}).to_csv("plan.csv", index=False)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(pipe := io.BytesIO(), "cp1252"))
+    assert main(["simulate", "model.npz", "plan.csv"]) == 0
+    assert pipe.getvalue().decode().startswith("η_simulated,")
+
+
+def test_an_interrupt_before_the_command_has_begun_gives_no_traceback(monkeypatch, capsys):
+    monkeypatch.setattr(jorsl.cli, "parse", lambda _: signal.raise_signal(signal.SIGINT))
+    assert main(["show", "model.npz"]) == 130 and capsys.readouterr().err == "jorsl: interrupted\n"

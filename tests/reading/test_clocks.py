@@ -124,6 +124,7 @@ def test_uneven_sampling_warns(log, times, message):
         read(log(timed(times)))
 
 
+@pytest.mark.filterwarnings("ignore:.*(mostly empty|merged with it)")
 @given(steps=st.lists(st.integers(1, 40), min_size=3, max_size=30), dt=st.sampled_from([1, 7, 16]))
 def test_the_grid_holds_inputs_averages_outputs_and_never_looks_ahead(tmp_path_factory, steps, dt):
     t = np.cumsum([0, 1, 50, 9, *steps])

@@ -52,18 +52,27 @@ def linearize(model: Model, u: Any = None, order: int | None = None) -> Linear:
     >>> print(f"{gain:.2f} {dead_time:.0f} {time_constant:.2f}")
     2.00 3 4.48
     """
-    check_model(model)
-    if not model.samples:
-        raise ValueError("the model has learned no rows, so it has no linear system; update it first")
-    if not model.inputs:
-        raise ValueError("a time series has no input, and so no linear system; use forecast or dynamics")
+    _check_model(model)
     _check_order(order)
+    u0 = last_input(model) if u is None else _checked_input(model, u)
+    warn_if_far(model, u0[None])
+    return linear_about(model, u0, order)
+
+
+def last_input(model: Model) -> Float[np.ndarray, " inputs"]:
+    """Returns the stream's last input, in physical units."""
+    inputs = len(model.inputs)
+    return (
+        np.array(model.scaling.centre[:inputs])
+        + np.array(model.scaling.spread[:inputs]) * model.state.last[:inputs]
+    )
+
+
+def linear_about(model: Model, u0: Float[np.ndarray, " inputs"], order: int | None = None) -> Linear:
+    """Does the work of `linearize` for arguments that have been checked, and gives no warning."""
     inputs = len(model.inputs)
     u_centre, y_centre = np.split(np.array(model.scaling.centre), [inputs])
     u_spread, y_spread = np.split(np.array(model.scaling.spread), [inputs])
-    u0 = u_centre + u_spread * model.state.last[:inputs] if u is None else _checked_input(model, u)
-    warn_if_far(model, u0[None])
-
     slowest = operating_point.slowest_of(model)
     with float64():
         start = operating_point.at_stream(model, (u0 - u_centre) / u_spread)
@@ -100,6 +109,14 @@ def linearize(model: Model, u: Any = None, order: int | None = None) -> Linear:
         notes.append(REDUCTION_NOTE.format(100 * accuracy.error))
     linear.notes = tuple(notes)
     return linear
+
+
+def _check_model(model: Model) -> None:
+    check_model(model)
+    if not model.samples:
+        raise ValueError("the model has learned no rows, so it has no linear system; update it first")
+    if not model.inputs:
+        raise ValueError("a time series has no input, and so no linear system; use forecast or dynamics")
 
 
 def _check_order(order: Any) -> None:

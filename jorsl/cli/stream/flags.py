@@ -35,7 +35,7 @@ def options_of(arguments: Namespace) -> Options:
     """Returns the options of `read` that a stream has flags for."""
     given = {
         name: getattr(arguments, name)
-        for name in ("time", "dt", "missing", "decimal", "dayfirst", "encoding")
+        for name in ("time", "time_unit", "dt", "missing", "decimal", "dayfirst", "encoding")
     }
     return checked_options(arguments.inputs, arguments.outputs, header="auto", sheet=None, **given)
 

@@ -7,11 +7,12 @@ import contextvars
 import itertools
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, wait
 from typing import TypeVar
 
 from jorsl.fitting import blas
 from jorsl.precision import float64
+from jorsl.threads import Pool
 
 Result = TypeVar("Result")
 
@@ -47,7 +48,7 @@ def side_by_side(jobs: Iterable[Callable[[], Result]]) -> list[Result]:
     with (
         _one_caller,
         blas.at_most(max(blas.thread_count() // THREADS, 1)),
-        ThreadPoolExecutor(THREADS) as pool,
+        Pool(THREADS) as pool,
     ):
         try:
             futures = [pool.submit(run_job, job) for job in first_jobs]

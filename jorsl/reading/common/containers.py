@@ -5,7 +5,6 @@ import gzip
 import io
 import lzma
 import os
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -88,13 +87,12 @@ def opened(path_or_file: Any) -> Iterator[Source]:
 
 @contextmanager
 def parsing(format_name: str) -> Iterator[None]:
-    """Turns any failure of another library's parser into a one-line ValueError, and silences its warnings.
+    """Turns any failure of another library's parser into a one-line ValueError.
 
-    The libraries answer a damaged file with many kinds of exception, and warn about styles and macros.
+    The libraries answer a damaged file with many kinds of exception.
     """
     try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
+        yield
     except Exception as error:
         cause = " ".join(str(error).split()) or type(error).__name__
         raise ValueError(f"cannot be read as {format_name} ({cause}); save it again") from error

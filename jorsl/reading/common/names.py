@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from jorsl.reading.common.options import Options
+from jorsl.reading.common.units import SECONDS_PER_UNIT, seconds_in
 
 MIN_CALENDAR_COLUMNS = 3
 """A date in separate columns needs a year, a month and a day."""
@@ -15,15 +16,6 @@ _SIGNAL = re.compile(
     r"(?P<struct>(\w+\.)*)(?P<letter>[uyUY])"
     r"(?P<suffix>|_\w+?|(?<=[uy])[A-Z][a-z]\w*?|(?i:est|val|train|test))[ _]?(?P<number>\d*)"
 )
-_SECONDS_PER_UNIT = {
-    r"ns|nanos?(ec(ond)?s?|econds?)?": 1e-9,
-    r"[uµμ]s(ec)?|micros?(ec(ond)?s?|econds?)?": 1e-6,
-    r"ms(ec)?|millis?(ec(ond)?s?|econds?)?": 1e-3,
-    r"s|sec(ond)?s?|sek": 1.0,
-    r"min(ute)?s?": 60.0,
-    r"h|h(ou)?rs?": 3600.0,
-    r"d|days?": 86_400.0,
-}
 _TIME = (
     r"(?:(?:date|elapsed|test|run|log|rel(?:ative)?|abs(?:olute)?|sim(?:ulation)?|sys(?:tem)?|local|utc|unix|epoch)"
     r"[ _/-]?)?time(?:[ _]?stamp)?|(?:t_?)?stamp|date|datum|elapsed|unix|epoch|x_value"
@@ -31,9 +23,13 @@ _TIME = (
 )
 # A capital T is more often a temperature, and Ts a sample time.
 _CLOCK = re.compile(
-    rf"(?:t|ts|tout|(?i:_*(?:{_TIME})))(?i:[ _/,]*(?:in )?(?P<unit>{'|'.join(_SECONDS_PER_UNIT)})|[ _]?utc)?"
+    rf"(?:t|ts|tout|(?i:_*(?:{_TIME})))(?i:[ _/,]*(?:in )?(?P<unit>{'|'.join(SECONDS_PER_UNIT)})|[ _]?utc)?"
     r"(?:[ _.]\d+)?"
     r"|(?P<bare>(?i:secs?|seconds|millis(?:econds)?|micros(?:econds)?|ms|minutes|hours|days))"
+)
+# Some of these mean other things in English, as "temps" and "tid" may.
+_TIME_ELSEWHERE = re.compile(
+    r"(?i:temps|heure|tempo|hora|tid|aika|czas|čas|cas|idő|timp|zaman|vrijeme|время|χρόνος)"
 )
 _CALENDAR = (
     "year|yr|yy(yy)?",
@@ -103,6 +99,11 @@ def is_clock_name(name: str) -> bool:
     return _match_clock_name(name) is not None
 
 
+def may_be_clock_name(name: str) -> bool:
+    """Tells whether a name is another language's word for time, which alone does not make its column a clock."""
+    return bool(_TIME_ELSEWHERE.fullmatch(without_unit(name)))
+
+
 def calendar_columns(names: Sequence[str]) -> tuple[int, ...]:
     """Returns the indices of a year, month and day, and of any hour, minute and second, that stand side by side."""
     for first in range(len(names)):
@@ -121,11 +122,7 @@ def seconds_per_unit(name: str, unit: str = "") -> float | None:
     match = _match_clock_name(name)
     in_brackets = name.removeprefix(without_unit(name))
     in_name = (match["unit"] or match["bare"] or "") if match else ""
-    for spelling in filter(None, (in_brackets, in_name, unit)):
-        for pattern, seconds in _SECONDS_PER_UNIT.items():
-            if re.fullmatch(pattern, spelling.strip(" ()[]（）"), re.IGNORECASE):
-                return seconds
-    return None
+    return next(filter(None, map(seconds_in, (in_brackets, in_name, unit))), None)
 
 
 def stated_dt(settings: Mapping[str, float]) -> float | None:

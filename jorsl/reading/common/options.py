@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jorsl.reading.common.cells import is_number, parse_number
+from jorsl.reading.common.units import seconds_in
 from jorsl.records.sampling import checked_dt
 
 ColumnChoice = str | int | Iterable[str | int]
@@ -32,6 +33,8 @@ class Options(NamedTuple):
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | int | None = None
+    time_unit: float | None = None
+    """The seconds in one unit of the clock."""
 
 
 def checked_options(
@@ -46,6 +49,7 @@ def checked_options(
     dayfirst: Any,
     encoding: Any,
     sheet: Any,
+    time_unit: Any = None,
 ) -> Options:
     """Checks what can be checked of `read`'s keywords without the file, and brings each to a single form."""
     if decimal not in (None, ".", ","):
@@ -69,7 +73,17 @@ def checked_options(
         encoding=encoding,
         decimal=decimal,
         sheet=sheet,
+        time_unit=_checked_time_unit(time_unit),
     )
+
+
+def _checked_time_unit(unit: Any) -> float | None:
+    if unit is None:
+        return None
+    seconds = seconds_in(unit) if isinstance(unit, str) else None
+    if seconds is None:
+        raise ValueError(f"time_unit must be 'ns', 'us', 'ms', 's', 'min', 'h' or 'd', got {unit!r}")
+    return seconds
 
 
 def _as_list(value: Any) -> list[Any]:

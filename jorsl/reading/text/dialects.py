@@ -10,6 +10,8 @@ from functools import partial
 from typing import NamedTuple
 
 from jorsl.reading.common.cells import is_number
+from jorsl.reading.common.names import is_clock_name, seconds_per_unit
+from jorsl.reading.common.units import seconds_in
 from jorsl.reading.text.splitting import COMMENT, SEPARATORS, joined, parse_line, separator_of, split_line
 
 SAMPLE_ROWS = 50
@@ -33,6 +35,8 @@ _PAIR = re.compile(
 )
 # The unit in "20.1°C".
 _UNIT_AFTER_NUMBER = re.compile(r"(?<=\d)[^\W\d]{0,4}[%°]?[^\W\d]?$")
+# A word that stands alone after a number, and so is not the name of the next pair.
+_WORD_AFTER_NUMBER = re.compile(r"\s*([^\W\d]+)\b(?!\s*[:=])")
 
 
 class Dialect(NamedTuple):
@@ -140,16 +144,28 @@ def _pairs(line: str) -> dict[str, str]:
     if ("=" not in rest and ":" not in rest) or re.search(r"\d", _PAIR.sub("", rest)):
         return {}
     pairs = {}
-    for name, quoted, bare in _PAIR.findall(rest):
-        value = quoted or bare
+    for pair in _PAIR.finditer(rest):
+        name = pair[1].strip()
+        value = pair[2] or pair[3] or ""
         without_unit = _UNIT_AFTER_NUMBER.sub("", value)
-        pairs[name.strip()] = without_unit if is_number(without_unit) else value
+        if is_number(without_unit):
+            name = _with_time_unit(name, value.removeprefix(without_unit) + rest[pair.end() :])
+            value = without_unit
+        pairs[name] = value
     if not lead or not pairs:
         return pairs
     if ":" in lead[1]:
         return {"time": lead[1]} | pairs
     # A bare number is a column with no name, but before a single pair it is more likely a row with a remark.
     return {"": lead[1]} | pairs if len(pairs) > 1 else {}
+
+
+def _with_time_unit(name: str, after_number: str) -> str:
+    """Moves a clock's unit from its cell into its name, where it is looked for: "time: 250 ms" is "time (ms)"."""
+    word = _WORD_AFTER_NUMBER.match(after_number)
+    if word and is_clock_name(name) and seconds_in(word[1]) and not seconds_per_unit(name):
+        return f"{name} ({word[1]})"
+    return name
 
 
 def _rewrite_pairs(names: Sequence[str], is_one_to_a_line: bool, lines: Iterable[str]) -> Iterator[str]:

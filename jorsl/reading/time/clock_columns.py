@@ -3,7 +3,13 @@
 import re
 from collections.abc import Collection, Mapping
 
-from jorsl.reading.common.names import calendar_columns, folded, is_clock_name, seconds_per_unit
+from jorsl.reading.common.names import (
+    calendar_columns,
+    folded,
+    is_clock_name,
+    may_be_clock_name,
+    seconds_per_unit,
+)
 from jorsl.reading.common.table import Table
 
 Clock = tuple[int, ...]
@@ -36,7 +42,8 @@ def _candidates(table: Table, signals: Collection[int]) -> list[Clock]:
     ranked = [index for index in named if kinds[index] != "text"]
     ranked += dates
     ranked += calendar[:1]
-    if kinds.get(0) == "number" and seconds_per_unit(table.names[0], table.units.get(0, "")):
+    first_name = table.names[0] if kinds.get(0) == "number" else ""
+    if first_name and (seconds_per_unit(first_name, table.units.get(0, "")) or may_be_clock_name(first_name)):
         ranked.append(0)
     ranked += named
 

@@ -14,15 +14,20 @@ from jorsl.reading.common.options import Options
 from jorsl.reading.common.signals import Times
 from jorsl.reading.common.table import RowBatch, Table, TableColumn
 from jorsl.reading.time.clock_columns import Clock
-from jorsl.reading.time.dates import DAY, calendar_seconds, seconds_of
-from jorsl.reading.time.numeric import times_from_numbers
-from jorsl.reading.time.stamps import Stamps
+from jorsl.reading.time.dates import DAY, HOUR, MINUTE, calendar_seconds, seconds_of
+from jorsl.reading.time.numeric import times_from_numbers, unit_doubt
+from jorsl.reading.time.stamps import WRAP_JUMP, Stamps, unwrapped
 from jorsl.records.sampling import FEW, sampling_of
 
 SAMPLED_CELLS = 50
 """This many cells show whether a column holds dates or times of day, without the cost of looking at all."""
 MAX_SPAN_DIFFERENCE = 1.5 * DAY
 """Two readings of a clock agree if their spans differ by no more than this, which allows for a leap day."""
+TWO_PARTS = re.compile(r"\d+:\d\d")
+"""A stamp of this form may be in hours and minutes, or in minutes and seconds."""
+MINUTES_AND_SECONDS = re.compile(r"(?<![h:])\bm+(in)?:s", re.IGNORECASE)
+"""A name or a unit such as "mm:ss" says which."""
+HOURS_AND_MINUTES = re.compile(r"\bh+:m", re.IGNORECASE)
 
 
 class ClockReader:
@@ -32,7 +37,8 @@ class ClockReader:
         self._clock = clock
         self._options = options
         self._name = table.names[clock[0]]
-        self._unit = seconds_per_unit(self._name, table.units.get(clock[0], ""))
+        self._unit = options.time_unit or seconds_per_unit(self._name, table.units.get(clock[0], ""))
+        self._says_minutes = bool(MINUTES_AND_SECONDS.search(f"{self._name} {table.units.get(clock[0], '')}"))
         is_date_and_time = len(clock) == 2
         self._is_numeric = not is_date_and_time and all(table.kinds.get(index) == "number" for index in clock)
         self._is_guess = options.time is None and not is_clock_name(self._name)
@@ -77,6 +83,10 @@ class ClockReader:
         # Not every first column in seconds is a clock.
         if self._is_guess and self._is_numeric and _disorder(seconds).reversals > FEW * len(seconds):
             return None, None
+        if self._is_numeric and self._unit is None:
+            return readings[0], unit_doubt(readings[0])
+        if TWO_PARTS.fullmatch(self._example.strip()):
+            return self._in_minutes_or_hours(readings[0])
         if len(readings) == 1:
             return readings[0], None
         return self._most_regular(readings)
@@ -91,6 +101,23 @@ class ClockReader:
         if self._is_dated:
             return [Times(self._name, values, is_dated=True)]
         return [times_from_numbers(self._name, values, self._unit)]
+
+    def _in_minutes_or_hours(self, in_hours: Times) -> tuple[Times, str | None]:
+        """Decides whether stamps such as 12:30, which were read as hours and minutes, are minutes and seconds."""
+        seconds = in_hours.seconds
+        known = seconds[np.isfinite(seconds)]
+        # No clock of hours starts again after 59.
+        passes_hour = (np.diff(known) < -MINUTE * HOUR / 2).any() and known.max() < MINUTE * HOUR
+        is_stated = self._unit is not None or self._says_minutes
+        if (self._unit == 1 or self._says_minutes) if is_stated else passes_hour:
+            return in_hours._replace(seconds=unwrapped(seconds / MINUTE, HOUR, WRAP_JUMP)), None
+        # A time of day seldom begins just at midnight, but a stopwatch always does.
+        if is_stated or known[0] > MINUTE or HOURS_AND_MINUTES.search(self._name):
+            return in_hours, None
+        return in_hours, (
+            f"{self._name!r} is taken as hours and minutes, but may be minutes and seconds; "
+            "set time_unit to 'min' or 's', the unit of its last part"
+        )
 
     def _most_regular(self, readings: list[Times]) -> tuple[Times, str | None]:
         """Returns the reading with the least disorder, and a doubt if an equally regular one has other steps."""

@@ -53,13 +53,18 @@ def calendar_seconds(*fields: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "
     return start_of_month + DAY * (day - 1) + time_of_day
 
 
+def is_day_count(date: str) -> bool:
+    """Tells whether a stamp's date is the days of an elapsed time, such as "3 days"."""
+    return bool(re.fullmatch(r"\d+ days?", date))
+
+
 def possible_orders(date: str, dayfirst: bool | None) -> list[str]:
     """Returns the orders in which a date may be written, the usual one first.
 
     >>> possible_orders("01/02/2024", None), possible_orders("01.02.", None), possible_orders("15-Jan-24", None)
     (['MDY', 'DMY'], ['DM', 'DML'], ['DY'])
     """
-    if re.fullmatch(r"\d+ days?", date):
+    if is_day_count(date):
         return ["N"]
     numbers, named_month = _numbers_and_month(date)
     opens_with_year = bool(numbers) and len(numbers[0]) == FULL_YEAR_DIGITS

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jorsl.reading.common.signals import RunSignals, Selection, Times
-from jorsl.reading.time.grid import at_every_stamp, on_grid
-from jorsl.reading.time.runs import separate_runs, shared_clock
+from jorsl.reading.time.grid import Grid, at_every_stamp, on_grid
+from jorsl.reading.time.losses import grid_doubts, repeated_stamp_doubts, untimed_doubts
+from jorsl.reading.time.repairs import spread_evenly
+from jorsl.reading.time.runs import separate_runs, shared_clock, with_clock
 from jorsl.records.columns import Rows
 from jorsl.records.sampling import Sampling, sampling_of
 
@@ -51,7 +53,7 @@ def _experiment(run: RunSignals, selection: Selection, dt: float | None, file_dt
     if clock:
         sampling = sampling_of(clock.seconds)
         if len(sampling.uneven):
-            selection.doubts.append(_uneven_sampling_doubt(clock, sampling, run[0].rows))
+            selection.doubts.append(_uneven_sampling_doubt(run, clock, sampling))
         if not np.isfinite(clock.seconds[-1]):
             selection.doubts.append(_untimed_end_doubt(clock, run[0].rows))
         if sampling.usual:
@@ -68,9 +70,18 @@ def _resampled(run: RunSignals, selection: Selection, dt: float) -> Experiment:
             selection.doubts.append(
                 f"{clock.name!r} runs backward at row {run[0].rows[backward[0] + 1]}; rows are placed by their times"
             )
-    seconds, rows = on_grid(run, selection.input_count, dt)
+    run, grid = _with_grid(run, dt)
+    seconds, rows = on_grid(run, selection.input_count, grid)
+    selection.doubts.extend(grid_doubts(run, grid))
     assert run[0].times
     return Experiment(rows, run[0].times._replace(seconds=seconds), dt)
+
+
+def _with_grid(run: RunSignals, dt: float) -> tuple[RunSignals, Grid]:
+    """Returns the run with the times by which its rows are placed on a grid of this step, and that grid."""
+    if clock := shared_clock(run):
+        run = with_clock(run, clock._replace(seconds=spread_evenly(clock.seconds, dt)))
+    return run, Grid.of(run, dt)
 
 
 def _joined(run: RunSignals, selection: Selection) -> Experiment:
@@ -88,19 +99,26 @@ def _joined(run: RunSignals, selection: Selection) -> Experiment:
         )
         return Experiment(np.column_stack([signal.values for signal in run]), times=None, dt=None)
     seconds, rows = at_every_stamp(run)
+    selection.doubts.extend([*untimed_doubts(run), *repeated_stamp_doubts(run)])
     selection.doubts.append(
         f"the channels were logged at different times, each of which is a row here; {advice}"
     )
     return Experiment(rows, clocks[0]._replace(seconds=seconds), sampling_of(seconds).dt)
 
 
-def _uneven_sampling_doubt(clock: Times, sampling: Sampling, rows: np.ndarray) -> str:
+def _uneven_sampling_doubt(run: RunSignals, clock: Times, sampling: Sampling) -> str:
+    """Names the first uneven step, and advises a grid only if that would lose no row and invent few."""
+    rows = run[0].rows
     step = sampling.steps[0]
     usual = sampling.usual
+    assert usual
+    advice = f"give dt={usual:g} to put them on an even grid"
+    if harm := next(grid_doubts(*_with_grid(run, usual)), None):
+        advice = f"a grid of {usual:g} s would not mend that: {harm}"
     event = "runs backward" if step < 0 else f"steps by {step:.6g}, not the usual {usual:.6g},"
     return (
         f"uneven sampling in {len(sampling.uneven)} of {len(rows) - 1} steps: {clock.name!r} {event} at row "
-        f"{rows[sampling.uneven[0]]}. Rows are taken as evenly spaced; give dt={usual:g} to put them on an even grid"
+        f"{rows[sampling.uneven[0]]}. Rows are taken as evenly spaced; {advice}"
     )
 
 

@@ -1,6 +1,7 @@
 """Puts signals that have clocks of their own into the rows of one table."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -24,46 +25,59 @@ JITTER_MARGIN = 2
 """A steady logger's stamp may be late by this many times its largest jitter, as the first stamp has jitter too."""
 
 
-def on_grid(run: RunSignals, input_count: int, dt: float) -> tuple[Seconds, Rows]:
-    """Returns the times and the rows of an even grid that starts at the first stamp.
+class Grid(NamedTuple):
+    """Even times that start at a run's first stamp. Each stands for the step that ends at it."""
 
-    A row stands for the step that ends at its time. It has each input's last value by then, and each output's mean
-    within the step, or NaN.
-    """
-    stamps = _all_stamps(run)
-    slack = _slack(stamps, dt)
-    exact_count = (stamps[-1] - stamps[0] - slack) / dt + 1
+    start: float
+    dt: float
+    rows: int
+    slack: float
+    """How late a stamp may be and yet be on time."""
+
+    @staticmethod
+    def of(run: RunSignals, dt: float) -> "Grid":
+        """Returns the grid that covers a run, however large that is."""
+        stamps = all_stamps(run)
+        slack = _slack(stamps, dt)
+        return Grid(stamps[0], dt, math.ceil((stamps[-1] - stamps[0] - slack) / dt + 1), slack)
+
+    def rows_of(self, seconds: Seconds) -> Float[np.ndarray, " rows"]:
+        """Returns the row of the grid that each time falls into, or NaN."""
+        return np.ceil((seconds - self.start - self.slack) / self.dt).clip(0, float(self.rows - 1))
+
+
+def on_grid(run: RunSignals, input_count: int, grid: Grid) -> tuple[Seconds, Rows]:
+    """Returns the grid's times and rows. A row has each input's last value, and each output's mean or NaN."""
     logged_values = sum(len(signal.values) for signal in run)
-    if exact_count * len(run) > max(MAX_GRID_VALUES, MAX_GROWTH * logged_values):
+    if grid.rows * len(run) > max(MAX_GRID_VALUES, MAX_GROWTH * logged_values):
         raise ValueError(
-            f"dt={dt:g} would make {exact_count:,.0f} rows of these {stamps[-1] - stamps[0]:g} s, above the limit of "
-            f"{MAX_GRID_VALUES:,} values; give a longer dt, in seconds, or check the clock for a wrong date"
+            f"dt={grid.dt:g} would make {grid.rows:,} rows of these {(grid.rows - 1) * grid.dt:g} s, above the limit "
+            f"of {MAX_GRID_VALUES:,} values; give a longer dt, in seconds, or check the clock for a wrong date"
         )
 
-    row_count = math.ceil(exact_count)
-    table = np.full((row_count, len(run)), np.nan)
+    table = np.full((grid.rows, len(run)), np.nan)
     for column, (seconds, values) in enumerate(map(_valid_samples, run)):
-        row_of_sample = np.ceil((seconds - stamps[0] - slack) / dt).astype(int).clip(0, row_count - 1)
-        samples_per_row = np.bincount(row_of_sample, minlength=row_count)
+        row_of_sample = grid.rows_of(seconds).astype(int)
+        samples_per_row = np.bincount(row_of_sample, minlength=grid.rows)
         if column < input_count:
             # The count of samples so far picks the last of them, or NaN before the first.
             table[:, column] = np.r_[np.nan, values][np.cumsum(samples_per_row)]
         else:
-            sums = np.bincount(row_of_sample, values, row_count)
+            sums = np.bincount(row_of_sample, values, grid.rows)
             np.divide(sums, samples_per_row, out=table[:, column], where=samples_per_row > 0)
-    return stamps[0] + dt * np.arange(row_count), table
+    return grid.start + grid.dt * np.arange(grid.rows), table
 
 
 def at_every_stamp(run: RunSignals) -> tuple[Seconds, Rows]:
     """Returns each time at which anything was logged, and a row for each, with NaN for what was not logged then."""
-    stamps = _all_stamps(run)
+    stamps = all_stamps(run)
     table = np.full((len(stamps), len(run)), np.nan)
     for column, (seconds, values) in enumerate(map(_valid_samples, run)):
         table[np.searchsorted(stamps, seconds), column] = values
     return stamps, table
 
 
-def _all_stamps(run: RunSignals) -> Seconds:
+def all_stamps(run: RunSignals) -> Seconds:
     """Returns the distinct times of all the signals, in order."""
     distinct_clocks = {id(signal.times): signal.times.seconds for signal in run if signal.times}
     stamps = np.unique(np.concatenate([*distinct_clocks.values()]))

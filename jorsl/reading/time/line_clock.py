@@ -137,7 +137,7 @@ class LineClock:
                 return None
         return (
             f"the rows are {pace:.3g} s apart, but the model's sample time is {self.dt:g} s, and its lags count rows; "
-            "resample them, or give --time none if that column is no clock in seconds"
+            "resample them, or give --time-unit or --time none if that column is no clock in seconds"
         )
 
     def mean_pace(self) -> float | None:
@@ -164,7 +164,8 @@ class LineClock:
             return math.nan
         seconds = float(times.seconds[1] - times.seconds[0])
         usual = self.dt or self.pace
-        if not usual or len(clock) > 1 or seconds_per_unit(table.names[clock[0]]):
+        has_unit = self._options.time_unit or seconds_per_unit(table.names[clock[0]])
+        if not usual or len(clock) > 1 or has_unit:
             return seconds
         return _in_days_or_seconds(earlier[0], later[0], abs(usual), self._options.decimal) or seconds
 

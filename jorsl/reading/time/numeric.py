@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jorsl.reading.common.signals import Times
-from jorsl.reading.time.dates import DAY
+from jorsl.reading.time.dates import DAY, MINUTE
 from jorsl.reading.time.stamps import Stamps
-from jorsl.records.sampling import usual_step
+from jorsl.records.sampling import ALIKE, usual_step
 
 EARLIEST_UNIX_TIME = 6e8
 """Seconds are taken as Unix time from this count, in 1989. An elapsed time as large would be 19 years."""
@@ -38,6 +38,10 @@ EARLIEST_PACKED_MILLENNIA = 1.95
 """Such a number opens with its year, which is expected from 1950."""
 LATEST_PACKED_MILLENNIA = 2.06
 """The year is expected before 2060."""
+LONG_STEP = 100.0
+"""From this many seconds on, loggers step by whole minutes that divide a day. Other steps are likelier milliseconds."""
+LATE_SECONDS = 2.0
+"""Such a step may be off by this much."""
 
 
 def times_from_numbers(name: str, values: Float[np.ndarray, " rows"], unit: float | None) -> Times:
@@ -60,7 +64,7 @@ def times_from_numbers(name: str, values: Float[np.ndarray, " rows"], unit: floa
         unit = next(filter(is_unix_time, UNIX_UNITS), None)
     if unit is None:
         for earliest, latest, day_of_1970 in DAY_COUNTS:
-            if earliest < low and high < latest and _steps_like_days(values):
+            if earliest < low and high < latest and (_is_named_like_date(name) or _steps_like_days(values)):
                 return Times(name, np.round((values - day_of_1970) * DAY, DAY_COUNT_DECIMALS), is_dated=True)
         unit = 1.0
 
@@ -72,12 +76,40 @@ def times_from_numbers(name: str, values: Float[np.ndarray, " rows"], unit: floa
     return Times(name, values, is_dated=is_unix_time(unit))
 
 
+def unit_doubt(times: Times) -> str | None:
+    """Returns a warning if bare numbers that were taken as seconds are unlikely to be that."""
+    known = times.seconds[np.isfinite(times.seconds)]
+    if times.is_dated or not np.ptp(known):
+        return None
+    step = usual_step(np.diff(known))
+    if step == 1 and any(
+        earliest < known.min() and known.max() < latest for earliest, latest, _ in DAY_COUNTS
+    ):
+        return f"{times.name!r} is taken as seconds, but may be a spreadsheet's days; set time_unit to 's' or 'd'"
+    in_a_day = max(DAY / step, step / DAY)
+    is_round_interval = math.isclose(in_a_day, round(in_a_day), rel_tol=ALIKE) and _is_whole_minutes(step)
+    if step < LONG_STEP or is_round_interval:
+        return None
+    return (
+        f"{times.name!r} has no unit and is taken as seconds, which gives an unlikely step of {step:,.0f} s; "
+        "set time_unit to 'ms', 'us' or 's'"
+    )
+
+
+def _is_whole_minutes(seconds: float) -> bool:
+    return abs(seconds - MINUTE * round(seconds / MINUTE)) <= LATE_SECONDS
+
+
+def _is_named_like_date(name: str) -> bool:
+    return "dat" in name.lower()
+
+
 def _from_packed_digits(
     name: str, values: Float[np.ndarray, " rows"], low: float, high: float
 ) -> Times | None:
     """Reads numbers such as 20250227235500, or returns None unless every one is a valid date."""
     digits = len(f"{high:.0f}")
-    is_date_alone = digits == PACKED_DATE_DIGITS and "dat" in name.lower()
+    is_date_alone = digits == PACKED_DATE_DIGITS and _is_named_like_date(name)
     if digits not in PACKED_STAMP_DIGITS and not is_date_alone:
         return None
     millennium = 10 ** (digits - 1)

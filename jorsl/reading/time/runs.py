@@ -7,6 +7,7 @@ from jaxtyping import Bool, Int
 
 from jorsl.reading.common.signals import MIN_RUN_ROWS, LoggedSignal, RunSignals, Selection, Times
 from jorsl.reading.common.table import StrayLines
+from jorsl.reading.time.repairs import with_summer_time_kept
 from jorsl.records.sampling import FEW, JITTER, sampling_of, usual_step
 
 
@@ -15,13 +16,19 @@ def separate_runs(selection: Selection) -> list[RunSignals]:
     cleaned = [_without_cut_rows(_with_equal_clocks_shared(run), selection.strays) for run in selection.runs]
     runs = []
     for run in cleaned:
-        runs += _split(_oldest_first(run, selection.doubts), selection.strays, selection.doubts)
+        in_order = _without_repeated_hour(_oldest_first(run, selection.doubts), selection.doubts)
+        runs += _split(in_order, selection.strays, selection.doubts)
     return runs
 
 
 def shared_clock(run: RunSignals) -> Times | None:
     """Returns the clock that all the signals have, or None if they have none or several."""
     return run[0].times if all(signal.times is run[0].times for signal in run) else None
+
+
+def with_clock(run: RunSignals, clock: Times) -> RunSignals:
+    """Returns the run with one clock for all its signals."""
+    return [signal._replace(times=clock) for signal in run]
 
 
 def _with_equal_clocks_shared(run: RunSignals) -> RunSignals:
@@ -31,7 +38,7 @@ def _with_equal_clocks_shared(run: RunSignals) -> RunSignals:
         return run
     are_equal = all(np.array_equal(clock.seconds, clocks[0].seconds, equal_nan=True) for clock in clocks)
     if are_equal and all(len(signal.values) == len(clocks[0].seconds) for signal in run):
-        return [signal._replace(times=clocks[0]) for signal in run]
+        return with_clock(run, clocks[0])
     return run
 
 
@@ -75,6 +82,21 @@ def _oldest_first(run: RunSignals, doubts: list[str]) -> RunSignals:
             f"{clock.name!r} runs backward, so the rows are reversed; set time to none if it is no clock"
         )
     return _take(run, slice(None, None, -1))
+
+
+def _without_repeated_hour(run: RunSignals, doubts: list[str]) -> RunSignals:
+    """Makes a local clock carry on through the end of summer time, and tells of that."""
+    clock = shared_clock(run)
+    if not clock:
+        return run
+    clock, ends = with_summer_time_kept(clock)
+    if not len(ends):
+        return run
+    doubts.append(
+        f"{clock.name!r} repeats an hour from row {run[0].rows[ends[0]]} on, as at the end of summer time; "
+        "the rows keep their order, and the later times are counted an hour on"
+    )
+    return with_clock(run, clock)
 
 
 def _split(run: RunSignals, strays: StrayLines, doubts: list[str]) -> list[RunSignals]:

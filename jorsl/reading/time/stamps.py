@@ -20,6 +20,7 @@ from jorsl.reading.time.dates import (
     HOUR,
     MINUTE,
     day_number,
+    is_day_count,
     possible_orders,
     seconds_of,
 )
@@ -28,7 +29,7 @@ MAX_STAMPS_WITHOUT_PANDAS = 2000
 """Up to this many stamps are not worth the time that importing pandas takes."""
 CACHED_TAILS = 4096
 """This many parsed tails are kept, which holds all 3,600 of a clock in whole seconds."""
-MIDNIGHT_JUMP = 0.5
+WRAP_JUMP = 0.5
 """A clock with no date has passed midnight if it jumps by over this share of a day, as the other way is shorter."""
 NEW_YEAR_JUMP = 0.9
 """One with no year has passed New Year if it jumps by over this share of a year. A gap of months is no such jump."""
@@ -133,9 +134,11 @@ class Stamps:
         self._second_batches = []
         rows_per_date = np.bincount(ids[np.isfinite(seconds)], minlength=len(self._date_ids))
         commonest = max(self._date_ids, key=lambda date: rows_per_date[self._date_ids[date]])
+        # An elapsed time has no days until its first has passed.
+        commonest = next(filter(is_day_count, self._date_ids), commonest)
         if not commonest:
             times_of_day = np.where(ids == self._date_ids[""], seconds, np.nan)
-            yield Times(self._name, _unwrap(times_of_day, DAY, MIDNIGHT_JUMP), is_dated=False)
+            yield Times(self._name, unwrapped(times_of_day, DAY, WRAP_JUMP), is_dated=False)
             return
 
         orders = possible_orders(commonest, dayfirst)
@@ -148,7 +151,7 @@ class Stamps:
             has_year = "Y" in order
             if not has_year and order != "N":
                 days_per_year = DAYS_PER_COMMON_YEAR + 1 if "L" in order else DAYS_PER_COMMON_YEAR
-                total_seconds = _unwrap(total_seconds, DAY * days_per_year, NEW_YEAR_JUMP)
+                total_seconds = unwrapped(total_seconds, DAY * days_per_year, NEW_YEAR_JUMP)
             yield Times(self._name, total_seconds, is_dated=has_year)
 
     def _date_id(self, date: str) -> int:
@@ -205,7 +208,7 @@ def _parse_tail(tail: str) -> tuple[float, int, int]:
     return seconds, _HALF_DAY_STARTS[(match["half"] or "").lower()], HOUR
 
 
-def _unwrap(seconds: Float[np.ndarray, " rows"], period: float, jump: float) -> Float[np.ndarray, " rows"]:
+def unwrapped(seconds: Float[np.ndarray, " rows"], period: float, jump: float) -> Float[np.ndarray, " rows"]:
     """Makes a clock carry on, in place, where it starts again by a step of over `jump` times its period."""
     is_known = np.isfinite(seconds)
     if is_known.any() and np.ptp(seconds[is_known]) <= period:
