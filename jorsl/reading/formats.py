@@ -8,8 +8,13 @@ from jorsl.reading.common.options import Options
 from jorsl.reading.common.table import Table
 from jorsl.reading.text.reader import read_text
 
-SIGNATURE_BYTES = 520
-"""The format is told from this much of a file's start, which covers the longest header below: tar's 512 bytes."""
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+USER_BLOCK_BYTES = (0, *(512 * 2**power for power in range(8)))
+"""An HDF5 file may begin with a block of its writer's own, of 512 bytes or a power of two more. This goes to 64 kB."""
+SIGNATURE_BYTES = USER_BLOCK_BYTES[-1] + len(_HDF5)
+"""The format is told from this much of a file's start."""
+PARQUET_HEADER_BYTES = 520
+"""A Parquet file has a zero byte within this many, and a text that happens to begin like one has none."""
 MATLAB_4_TYPE_BYTES = 4
 """MATLAB's version 4 has no signature, but opens with a small integer of this size, and so with a zero byte."""
 
@@ -36,9 +41,9 @@ def table_of(source: Source, options: Options) -> Table:
         raise ValueError("sheet was set, but only an .xlsx workbook has sheets")
     if start.startswith(b"\x93NUMPY") or source.members:
         return array_table(variables.from_numpy(source))
-    if start.startswith((b"\x89HDF", b"MATLAB 7.3")):
+    if start.startswith(b"MATLAB 7.3") or any(start.startswith(_HDF5, block) for block in USER_BLOCK_BYTES):
         return array_table(variables.from_hdf5(source))
-    if start.startswith(b"PAR1") and b"\0" in start:
+    if start.startswith(b"PAR1") and b"\0" in start[:PARQUET_HEADER_BYTES]:
         return array_table(variables.from_parquet(source))
     # The suffix alone does not tell, since `save -ascii` writes text under it.
     is_matlab_4 = ".mat" in source.suffixes and b"\0" in start[:MATLAB_4_TYPE_BYTES]

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -124,7 +126,6 @@ def test_uneven_sampling_warns(log, times, message):
         read(log(timed(times)))
 
 
-@pytest.mark.filterwarnings("ignore:.*(mostly empty|merged with it)")
 @given(steps=st.lists(st.integers(1, 40), min_size=3, max_size=30), dt=st.sampled_from([1, 7, 16]))
 def test_the_grid_holds_inputs_averages_outputs_and_never_looks_ahead(tmp_path_factory, steps, dt):
     t = np.cumsum([0, 1, 50, 9, *steps])
@@ -135,7 +136,9 @@ def test_the_grid_holds_inputs_averages_outputs_and_never_looks_ahead(tmp_path_f
     expected = [
         (u[t <= end][-1], own.mean() if own.size else np.nan) for end, own in zip(ends, within, strict=True)
     ]
-    np.testing.assert_allclose(np.hstack(read(path, dt=dt)), expected, atol=1e-14)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(mostly empty|merged with it)")
+        np.testing.assert_allclose(np.hstack(read(path, dt=dt)), expected, atol=1e-14)
 
 
 def test_a_steady_loggers_jitter_leaves_no_holes(log):

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jorsl.reading.binary.lazy import LazyArray
-from jorsl.reading.binary.structs import VALUE_FIELDS, ArrayVariable, Settings, find_arrays
+from jorsl.reading.binary.structs import VALUE_FIELDS, ArrayVariable, Settings, find_arrays, is_matlab_object
 from jorsl.reading.common.cells import Kind, kind_of
 from jorsl.reading.common.names import stated_dt
 from jorsl.reading.common.table import RowBatch, StrayLines, Table, TableColumn, default_name
 
 SAMPLED_CELLS = 50
 """This many cells show what an array of text holds, without the cost of looking at all."""
+WITHOUT_OBJECTS = "save table2struct(T, 'ToScalar', true) for a table, and posixtime(t) for a datetime"
 
 
 class _ColumnOrigin(NamedTuple):
@@ -40,15 +41,21 @@ def array_table(variables: Mapping[str, Any]) -> Table:
         origins += [_ColumnOrigin(array.runs, k) for k in range(array.runs[0].column_count)]
     if not names:
         raise ValueError(
-            "found no vector or matrix of numbers; save the signals as plain arrays or structs, not objects"
+            "found no vector or matrix of numbers; save the signals as plain arrays or structs, not objects: "
+            f"in MATLAB, {WITHOUT_OBJECTS}"
         )
+    has_objects = any(map(is_matlab_object, variables.values()))
     return Table(
         names,
         batches=partial(_batches, names, origins),
         kinds={index: _kind(origin.runs[0]) for index, origin in enumerate(origins)},
         aliases=aliases,
+        units={index: origin.runs[0].unit for index, origin in enumerate(origins)},
         lengths={index: tuple(run.row_count for run in origin.runs) for index, origin in enumerate(origins)},
         dt=stated_dt(settings),
+        doubts=(f"some variables are MATLAB objects, which are not read; {WITHOUT_OBJECTS}",)
+        if has_objects
+        else (),
     )
 
 

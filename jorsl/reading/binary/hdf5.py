@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jorsl.reading.binary.attributes import as_described, as_text, number_in
 from jorsl.reading.binary.lazy import LazyArray
 from jorsl.reading.common.containers import check_unpacked_size, parsing
+from jorsl.reading.common.names import stated_dt
 
 MAX_NODES = 100_000
 """Reading stops after this many groups and datasets, since groups and references may run in circles."""
@@ -35,7 +37,7 @@ class Hdf5Reader:
         return self._dataset(node)
 
     def _dataset(self, node: Any) -> Any:
-        matlab_class = _as_text(node.attrs.get("MATLAB_class", ""))
+        matlab_class = as_text(node.attrs.get("MATLAB_class", ""))
         if node.attrs.get("MATLAB_empty") or "MATLAB_object_decode" in node.attrs:
             return None
         if self._h5py.check_ref_dtype(node.dtype):  # A cell array holds references to its cells.
@@ -49,12 +51,14 @@ class Hdf5Reader:
             return self._load(node).squeeze()[()]
         if matlab_class:  # MATLAB's arrays lie transposed.
             return LazyArray(node.shape[::-1], node.dtype, cache(lambda: self._load(node).T))
-        return LazyArray(node.shape, node.dtype, cache(lambda: self._load(node)))
+        return as_described(LazyArray(node.shape, node.dtype, cache(lambda: self._load(node))), node.attrs)
 
     def _group(self, node: Any) -> Any:
-        """Returns a group's members and numeric attributes by name, or a list of structs if it is a struct array."""
+        """Returns a group's members and settings by name, or a list of structs if it is a struct array."""
+        if "MATLAB_sparse" in node.attrs:
+            return self._sparse_matrix(node)
         members = {name: self.value(node[name]) for name in node if self._is_variable(node, name)}
-        if _as_text(node.attrs.get("pandas_type", "")) == "frame":
+        if as_text(node.attrs.get("pandas_type", "")) == "frame":
             return self._data_frame(node)
         # The fields of a struct array are references with no class of their own.
         if members and all(
@@ -62,8 +66,26 @@ class Hdf5Reader:
             for name, value in members.items()
         ):
             return [dict(zip(members, values, strict=True)) for values in zip(*members.values(), strict=True)]
-        attributes = {name: value for name, value in node.attrs.items() if isinstance(value, float)}
-        return attributes | members
+        settings = _timing_attributes(node)
+        for name, member in members.items():
+            if isinstance(member, LazyArray):
+                settings |= {f"{name}.{key}": value for key, value in _timing_attributes(node[name]).items()}
+        return settings | members
+
+    def _sparse_matrix(self, node: Any) -> LazyArray | None:
+        """Returns the whole of a matrix of which MATLAB has stored only what is not 0, column by column."""
+        shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+
+        def load() -> np.ndarray:
+            check_unpacked_size(math.prod(shape) * np.dtype(float).itemsize)
+            with parsing("MATLAB v7.3 or HDF5"):
+                matrix = np.zeros(shape)
+                if "data" in node:
+                    columns = np.repeat(np.arange(shape[1]), np.diff(self._load(node["jc"]).astype(int)))
+                    matrix[self._load(node["ir"]), columns] = self._load(node["data"])
+            return matrix
+
+        return LazyArray(shape, np.dtype(float), cache(load)) if math.prod(shape) else None
 
     def _is_variable(self, group: Any, name: str) -> bool:
         """Tells whether a member is neither MATLAB's own, such as "#refs#", nor a link to somewhere else."""
@@ -73,14 +95,14 @@ class Hdf5Reader:
         """Returns the numeric columns of a frame that `DataFrame.to_hdf` wrote, and its index if that is time."""
         columns: dict[str, Any] = {}
         index = self._load(node["axis1"])
-        index_kind = _as_text(node["axis1"].attrs.get("kind", ""))
+        index_kind = as_text(node["axis1"].attrs.get("kind", ""))
         if index_kind.startswith(("datetime64", "timedelta64")):
             columns["index"] = index.view(index_kind if "[" in index_kind else f"{index_kind}[ns]")
         for block in range(int(node.attrs["nblocks"])):
             names = node[f"block{block}_items"]
             values = node[f"block{block}_values"]
             if values.dtype.kind in "biuf" and "value_type" not in values.attrs:
-                columns.update(zip(map(_as_text, self._load(names)), self._load(values).T, strict=True))
+                columns.update(zip(map(as_text, self._load(names)), self._load(values).T, strict=True))
         return columns
 
     def _load(self, node: Any) -> np.ndarray:
@@ -89,5 +111,7 @@ class Hdf5Reader:
             return np.asarray(node[()])
 
 
-def _as_text(value: Any) -> str:
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+def _timing_attributes(node: Any) -> dict[str, Any]:
+    """Returns those attributes of a group or a dataset that state a sample time or a rate."""
+    names = [name for name in node.attrs if stated_dt({name: 1.0})]
+    return {name: number_in(node.attrs[name], math.nan) for name in names}

@@ -13,6 +13,8 @@ class LazyArray(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
     load: Callable[[], np.ndarray]
+    unit: str = ""
+    """The unit that the file gives its values, if any."""
 
     @property
     def row_count(self) -> int:

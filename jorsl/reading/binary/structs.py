@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jorsl.reading.binary.lazy import LazyArray
+from jorsl.reading.common.containers import check_unpacked_size
+from jorsl.reading.common.units import seconds_in
 
 LABEL_FIELDS = ("label", "name", "Name")
 """Simulink and dSPACE log a signal as a struct, with its name in one of these fields."""
@@ -18,13 +20,8 @@ MATRIX_AXES = 2
 MIN_CELL_TABLE_ROWS = 3
 """A cell array is a table if it has a row of names and at least two of samples. With one, it lists settings."""
 
-_SECONDS_PER_TIME_UNIT = {
-    "milliseconds": 1e-3,
-    "microseconds": 1e-6,
-    "minutes": 60,
-    "hours": 3600,
-    "days": 86_400,
-}
+# The fields in which SciPy gives an object's header, in older releases and in newer.
+_OBJECT_FIELDS = (("s0", "s1", "s2", "arr"), ("_TypeSystem", "_Class", "_ObjectMetadata"))
 
 Settings = dict[str, float]
 """A file's scalars by their paths, among which may be its sample time."""
@@ -56,8 +53,17 @@ def find_arrays(path: str, value: Any, settings: Settings) -> Iterator[ArrayVari
         settings[path] = value
 
 
+def is_matlab_object(value: Any) -> bool:
+    """Tells whether SciPy has given only the header of an object, such as a table, whose numbers are no samples."""
+    return isinstance(value, np.ndarray | np.void) and value.dtype.names in _OBJECT_FIELDS
+
+
 def _plain(value: Any) -> Any:
     """Returns a struct as a dict, a cell array as a list, an array as a `LazyArray`, and a scalar as Python's."""
+    if is_matlab_object(value):
+        return None
+    if hasattr(value, "toarray"):  # SciPy's sparse matrix
+        return LazyArray(value.shape, value.dtype, partial(_dense, value)) if all(value.shape) else None
     if hasattr(value, "_fieldnames"):  # SciPy's class for a MATLAB struct
         return {name: getattr(value, name) for name in value._fieldnames}
     if isinstance(value, np.ndarray | np.void) and value.dtype.names:
@@ -75,10 +81,29 @@ def _plain(value: Any) -> Any:
     return list(cells.ravel())
 
 
+def _dense(sparse: Any) -> np.ndarray:
+    check_unpacked_size(math.prod(sparse.shape) * sparse.dtype.itemsize)
+    return sparse.toarray()
+
+
+def _with_time_axes(fields: dict[str, Any]) -> dict[str, Any]:
+    """Names the axes X of a dSPACE recording as clocks. It has one for each rate, beside its signals Y."""
+    if "Y" not in fields or "X" not in fields:
+        return fields
+    axes = [_plain(axis) for axis in (fields["X"] if isinstance(fields["X"], list) else [fields["X"]])]
+    if not all(isinstance(axis, Mapping) and {"Name", "Data", "Unit"} <= axis.keys() for axis in axes):
+        return fields
+    if len(axes) == 1:
+        return fields | {"X": {**axes[0], "Name": "time"}}
+    return fields | {"X": [{**axis, "Name": f"time {number}"} for number, axis in enumerate(axes, 1)]}
+
+
 def _arrays_in_struct(path: str, struct: Mapping[str, Any], settings: Settings) -> Iterator[ArrayVariable]:
     """Yields the arrays in each field, with the labels that the other fields give them."""
-    fields = {name: _plain(value) for name, value in struct.items()}
+    fields = _with_time_axes({name: _plain(value) for name, value in struct.items()})
     for name, value in fields.items():
+        if name in VALUE_FIELDS and isinstance(value, LazyArray) and isinstance(fields.get("Unit"), str):
+            value = value._replace(unit=fields["Unit"])
         field_path = _field_path(path, name)
         labels = _labels_of_field(name, fields)
         for array in find_arrays(field_path, value, settings):
@@ -88,7 +113,7 @@ def _arrays_in_struct(path: str, struct: Mapping[str, Any], settings: Settings) 
     sample_time_path = _field_path(path, "Ts")
     unit = fields.get("TimeUnit")
     if sample_time_path in settings and isinstance(unit, str):
-        settings[sample_time_path] *= _SECONDS_PER_TIME_UNIT.get(unit, 1)
+        settings[sample_time_path] *= seconds_in(unit) or 1
 
 
 def _field_path(path: str, field: str) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jorsl.reading.binary import modelica
 from jorsl.reading.binary.hdf5 import Hdf5Reader
 from jorsl.reading.binary.lazy import LazyArray
 from jorsl.reading.common.containers import Source, check_unpacked_size, parsing, size_of
@@ -36,6 +37,9 @@ def from_matlab(source: Source) -> dict[str, Any]:
 
     with parsing("a MATLAB file"):
         variables = scipy.io.loadmat(source.file, simplify_cells=True)
+        if all(name in variables for name in modelica.MATRICES):
+            source.file.seek(0)
+            return modelica.signals_of(scipy.io.loadmat(source.file, chars_as_strings=False))
     return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
@@ -51,19 +55,60 @@ def from_parquet(source: Source) -> dict[str, Any]:
         for index, field in enumerate(empty.schema):
             if "decimal" in str(field.type):
                 dtypes[index] = np.dtype(float)
-    row_count = file.metadata.num_rows
+        of_pandas = file.schema_arrow.pandas_metadata or {}
+        periods = {
+            column["field_name"]: column["numpy_type"]
+            for column in of_pandas.get("columns", ())
+            if str(column.get("numpy_type")).startswith("period[")
+        }
+        dtypes = [
+            np.dtype("M8[us]") if name in periods else dtype
+            for name, dtype in zip(empty.column_names, dtypes, strict=True)
+        ]
+        row_count = file.metadata.num_rows
+        ranges = _range_indexes(of_pandas, row_count)
 
     def load(name: str, dtype: np.dtype) -> np.ndarray:
         check_unpacked_size(BYTES_PER_VALUE * row_count, packed_size)
         with parsing("Parquet"):
             values = file.read([name], use_threads=False).column(0).to_numpy()
+            if name in periods:
+                return _starts_of_periods(values, periods[name])
             # Booleans with a gap, and decimals, come as objects.
             return values.astype(float) if values.dtype.kind == "O" and dtype.kind != "O" else values
 
-    return {
+    columns = {
         name: LazyArray((row_count,), dtype, cache(partial(load, name, dtype)))
         for name, dtype in zip(empty.column_names, dtypes, strict=True)
     }
+    return columns | {name: array for name, array in ranges.items() if name not in columns}
+
+
+def _range_indexes(of_pandas: dict[str, Any], row_count: int) -> dict[str, LazyArray]:
+    """Returns each named index of even steps, which pandas keeps in a Parquet file's metadata and in no column."""
+    ranges = {
+        str(index["name"]): range(index["start"], index["stop"], index["step"])
+        for index in of_pandas.get("index_columns", ())
+        if isinstance(index, dict) and index.get("kind") == "range" and index.get("name") is not None
+    }
+    return {
+        name: LazyArray((row_count,), np.dtype(int), partial(np.arange, steps.start, steps.stop, steps.step))
+        for name, steps in ranges.items()
+        if len(steps) == row_count
+    }
+
+
+def _starts_of_periods(ordinals: np.ndarray, dtype: str) -> np.ndarray:
+    """Returns the dates at which pandas' periods begin. A missing one is NaN among the ordinals."""
+    import pandas as pd
+
+    is_known = ~np.isnan(ordinals)
+    periods = pd.arrays.PeriodArray(
+        ordinals[is_known].astype(np.int64), dtype=pd.api.types.pandas_dtype(dtype)
+    )
+    dates = np.full(len(ordinals), np.datetime64("NaT", "us"))
+    dates[is_known] = periods.to_timestamp().to_numpy()
+    return dates
 
 
 def from_hdf5(source: Source) -> dict[str, Any]:

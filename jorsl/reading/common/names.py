@@ -39,7 +39,7 @@ _CALENDAR = (
     "minute|min|mn|mm",
     "second|sec|ss",
 )
-_SAMPLE_TIME = re.compile(r"Ts|(?i:dt|delta_?[xt]|sampl(e|ing)[ _]?(time|period|interval))")
+_SAMPLE_TIME = re.compile(r"Ts|(?i:dt|delta_?[xt]|x?[ _]?increment|sampl(e|ing)[ _]?(time|period|interval))")
 _SAMPLE_RATE = re.compile(r"(?i:fs|sampl(e|ing)[ _]?(rate|freq(uency)?))")
 # All from the first bracket after a space, as in "Flow (l/s) mean"; or the unit of "Flow[1](l/s)".
 _BRACKETED_TAIL = re.compile(r"(?<=\S)\s+[(\[].*|(?<=\])\s*\([^()]*\)$")

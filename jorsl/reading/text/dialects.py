@@ -10,8 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from jorsl.reading.common.cells import is_number
-from jorsl.reading.common.names import is_clock_name, seconds_per_unit
-from jorsl.reading.common.units import seconds_in
+from jorsl.reading.text.pairs import pairs_in
 from jorsl.reading.text.splitting import COMMENT, SEPARATORS, joined, parse_line, separator_of, split_line
 
 SAMPLE_ROWS = 50
@@ -25,18 +24,6 @@ MAX_MEAN_PAIRS_IF_SINGLE = 1.5
 
 # A terminal's stamp before each line, as Arduino's serial monitor and PuTTY write it.
 _TERMINAL_STAMP = re.compile(r"\s*\[?((?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?Z?)(?: ->|\]) ?")
-# A stamp or a bare number before a line's pairs.
-_BEFORE_PAIRS = re.compile(
-    r"\s*\[?((?:[\d/.-]{8,10}[ T])?\d[\d:.]*(?:(?<=:\d\d),\d{3}(?= ))?Z?)(?: ->|\]|(?=[\s,;]))"
-)
-# A name, a colon or an equals sign, and a value that is either quoted or bare.
-_PAIR = re.compile(
-    r'([^\W\d][\w .()\[\]/%°-]{0,60}?)"?\s*[:=]\s*(?:"([^"]*)"|([^\s,;|}]+(?: \d\d?:\d\d[\d:.]*)?))'
-)
-# The unit in "20.1°C".
-_UNIT_AFTER_NUMBER = re.compile(r"(?<=\d)[^\W\d]{0,4}[%°]?[^\W\d]?$")
-# A word that stands alone after a number, and so is not the name of the next pair.
-_WORD_AFTER_NUMBER = re.compile(r"\s*([^\W\d]+)\b(?!\s*[:=])")
 
 
 class Dialect(NamedTuple):
@@ -119,7 +106,7 @@ def _dialect_of_pairs(lines: Sequence[str], sample: Sequence[str]) -> Dialect | 
     pairs_by_line = []
     plain_rows = 0
     for line in sample:
-        pairs = _pairs(line)
+        pairs = pairs_in(line)
         if pairs:
             pairs_by_line.append(pairs)
         elif any(map(is_number, parse_line(line))):
@@ -129,43 +116,12 @@ def _dialect_of_pairs(lines: Sequence[str], sample: Sequence[str]) -> Dialect | 
     if not any(is_number(value) for pairs in pairs_by_line for value in pairs.values()):
         return None
 
-    counts = Counter(name for line in lines for name in _pairs(line))
+    counts = Counter(name for line in lines for name in pairs_in(line))
     names = [
         name for name, count in counts.items() if count > 1 or len(pairs_by_line) < MIN_LINES_TO_DROP_NAMES
     ]
     is_one_to_a_line = sum(map(len, pairs_by_line)) < MAX_MEAN_PAIRS_IF_SINGLE * len(pairs_by_line)
     return Dialect("\t", partial(_rewrite_pairs, names, is_one_to_a_line), has_fixed_width=True, names=names)
-
-
-def _pairs(line: str) -> dict[str, str]:
-    """Returns the values of a line such as "valve:0, level=20.1 m" by name, or none if a number is left over."""
-    lead = _BEFORE_PAIRS.match(line)
-    rest = line[lead.end() :] if lead else line
-    if ("=" not in rest and ":" not in rest) or re.search(r"\d", _PAIR.sub("", rest)):
-        return {}
-    pairs = {}
-    for pair in _PAIR.finditer(rest):
-        name = pair[1].strip()
-        value = pair[2] or pair[3] or ""
-        without_unit = _UNIT_AFTER_NUMBER.sub("", value)
-        if is_number(without_unit):
-            name = _with_time_unit(name, value.removeprefix(without_unit) + rest[pair.end() :])
-            value = without_unit
-        pairs[name] = value
-    if not lead or not pairs:
-        return pairs
-    if ":" in lead[1]:
-        return {"time": lead[1]} | pairs
-    # A bare number is a column with no name, but before a single pair it is more likely a row with a remark.
-    return {"": lead[1]} | pairs if len(pairs) > 1 else {}
-
-
-def _with_time_unit(name: str, after_number: str) -> str:
-    """Moves a clock's unit from its cell into its name, where it is looked for: "time: 250 ms" is "time (ms)"."""
-    word = _WORD_AFTER_NUMBER.match(after_number)
-    if word and is_clock_name(name) and seconds_in(word[1]) and not seconds_per_unit(name):
-        return f"{name} ({word[1]})"
-    return name
 
 
 def _rewrite_pairs(names: Sequence[str], is_one_to_a_line: bool, lines: Iterable[str]) -> Iterator[str]:
@@ -184,7 +140,7 @@ def _rewrite_pairs(names: Sequence[str], is_one_to_a_line: bool, lines: Iterable
         if COMMENT.match(line):
             waiting.append(line)
             continue
-        pairs = _pairs(line)
+        pairs = pairs_in(line)
         if pairs.keys().isdisjoint(names):
             waiting.append(joined([line.strip()], "\t") + _ending(line))
         elif is_one_to_a_line and row and pairs.keys().isdisjoint(row):

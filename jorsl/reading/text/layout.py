@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from jorsl.reading.common.cells import Kind, is_number, kind_of, parse_number, shows_decimal_comma
@@ -123,7 +123,7 @@ def find_layout(
         kinds=sample.text_kinds | sample.value_kinds,
         units=_units(head_rows[below_header:start_position]) if header else {},
         stamp_columns=stamp_columns,
-        dt=_dt_in_settings(cells for line, cells in written.items() if line < start),
+        dt=_dt_in_settings(written, start),
         doubts=doubts,
     )
     decimal = options.decimal or _likely_decimal(sample.rows, dialect.separator)
@@ -192,14 +192,19 @@ def _units(rows: list[list[str]]) -> dict[int, str]:
     return {}
 
 
-def _dt_in_settings(rows: Iterable[list[str]]) -> float | None:
-    """Returns the sample time that rows above the data state. A setting is a name, and one number for all channels."""
-    settings = {
-        name: parse_number(values[0])
-        for name, *values in rows
-        if len(set(values)) == 1 and is_number(values[0])
-    }
-    return stated_dt(settings)
+def _dt_in_settings(rows: RowsByLine, start: int) -> float | None:
+    """Returns the sample time that the settings among a file's first rows state, if the data begin at line `start`.
+
+    Above the data, a setting is a name with one number for all channels beside it, or with a number below it. Beside
+    the data, as oscilloscopes write it, it is a name that comes once in the first column, and the number next to that.
+    """
+    above = [cells for line, cells in rows.items() if line < start]
+    beside = [cells for line, cells in rows.items() if line >= start and len(cells) > 1]
+    counts = Counter(cells[0] for cells in beside)
+    pairs = [(name, values[0]) for name, *values in above if len(set(values)) == 1]
+    pairs += [pair for names, values in pairwise(above) for pair in zip(names, values, strict=False)]
+    pairs += [(name, value) for name, value, *_ in beside if counts[name] == 1 and name[:1].isalpha()]
+    return stated_dt({name: parse_number(value) for name, value in pairs if is_number(value)})
 
 
 def _likely_decimal(rows: list[list[str]], separator: str) -> str:
