@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from jorsl.display.tables import printable
 from jorsl.files.predictions import Column
 from jorsl.model.model import Model
 from jorsl.reading.columns import NoColumn
@@ -54,6 +55,15 @@ class Logs(NamedTuple):
                 ("experiment", np.repeat(np.arange(len(self.each)) + 1, [len(log.y) for log in self.each]))
             )
         return columns
+
+    def sample_time(self, stated: float | None) -> str:
+        """Returns a line that gives the first experiment's sample time and where it came from, given any `--dt`."""
+        _, y, times = self.each[0]
+        if not y.dt:
+            cause = f"as {times.name!r} is uneven" if times else "as no clock was found"
+            return printable(f"sample time of the data: unknown, {cause}; --dt states it")
+        source = "--dt" if stated else f"the column {times.name!r}" if times else "a setting in the file"
+        return printable(f"sample time of the data: {y.dt:g} s, from {source}")
 
     def timeline(self, dt: float | None) -> "Timeline":
         """The clock of one experiment. Several follow one another."""

@@ -2,6 +2,7 @@ import io
 import json
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -128,3 +129,21 @@ def test_a_table_on_a_pipe_is_utf_8_whatever_the_console_is(monkeypatch):
 def test_an_interrupt_before_the_command_has_begun_gives_no_traceback(monkeypatch, capsys):
     monkeypatch.setattr(jorsl.cli, "parse", lambda _: signal.raise_signal(signal.SIGINT))
     assert main(["show", "model.npz"]) == 130 and capsys.readouterr().err == "jorsl: interrupted\n"
+
+
+@pytest.mark.parametrize(
+    ("above", "first_name", "flags", "said"),
+    [
+        ("", "time", [], "2 s, from the column 'time'"),
+        ("", "time", ["--time-unit", "ms"], "0.002 s, from the column 'time'"),
+        ("", "time", ["--dt", "4"], "4 s, from --dt"),
+        ("Ts,0.5\n", "count", [], "0.5 s, from a setting in the file"),
+        ("", "count", [], "unknown, as no clock was found"),
+    ],
+)
+def test_the_sample_time_is_printed_with_its_source(capsys, above, first_name, flags, said):
+    jorsl.save("model.npz", jorsl.identify(U[:20], Y[:20], lags=1, learner="optimal-rate")[0])
+    table = pd.DataFrame({first_name: 2 * np.arange(9), "u1": U[:9, 0], "note": 0}).to_csv(index=False)
+    Path("plan.csv").write_text(above + table)
+    assert main(["simulate", "model.npz", "plan.csv", "--out", "run.csv", *flags]) == 0
+    assert f"sample time of the data: {said}" in capsys.readouterr().out

@@ -27,7 +27,9 @@ PLAIN_IMPROVEMENT = 25.0
 FITTED_SHARE = 0.7
 """This share of the activity after a change is fitted, and the rest decides whether the change is believed."""
 MIN_OVERLAP = 0.3
-"""Later signals must cover this share of the earlier range, or the plant may only be resting, or elsewhere."""
+"""An input's later values must cover this share of its earlier range, or the plant may be resting, or elsewhere."""
+MIN_COVERED_SHARE = 0.5
+"""This share of the inputs must do so if the change is plain, and all of them if it is not."""
 RANGE_QUANTILES = (0.02, 0.98)
 """A signal's range lies between these, so that a few stray values do not widen it."""
 
@@ -54,10 +56,14 @@ def is_worth_cutting(record: PreparedRecord, row: int, trials: list[OutputErrorT
     splits = [split for trial in trials if (split := _split_at(trial, row))]
     if not any(split.shared > MIN_IMPROVEMENT * split.later for split in splits):
         return False
-    if not _covers_same_ground(record.u, row):
+    is_covered = _covered_inputs(record.u, row)
+    if not is_covered.any() or is_covered.mean() < MIN_COVERED_SHARE:
         return False
     if any(split.shared > PLAIN_IMPROVEMENT * max(split.later, split.earlier) for split in splits):
         return True
+    # The last rows cannot show what is lost with the moves of an input that they lack.
+    if not is_covered.all():
+        return False
     cut = row + record.between(row, len(record)).rows_at_shares((FITTED_SHARE,))[0]
     if cut - row < ROWS_AFTER_CHANGE // 2:
         return False
@@ -85,11 +91,9 @@ def _split_at(trial: OutputErrorTrial, row: int) -> _Split | None:
     return _Split(float(np.mean(trial.residual[is_later] ** 2)), left_in(is_later), left_in(~is_later))
 
 
-def _covers_same_ground(signals: Rows, row: int) -> bool:
-    """Tells whether most signals that moved before the row go over the same ground after it."""
-    low, high = np.quantile(signals[:row], RANGE_QUANTILES, axis=0)
-    later_low, later_high = np.quantile(signals[row:], RANGE_QUANTILES, axis=0)
-    has_moved = high > low
+def _covered_inputs(u: Rows, row: int) -> Bool[np.ndarray, " moved"]:
+    """Tells, for each input that moved before the row, whether it goes over the same ground after it."""
+    low, high = np.quantile(u[:row], RANGE_QUANTILES, axis=0)
+    later_low, later_high = np.quantile(u[row:], RANGE_QUANTILES, axis=0)
     overlap = np.minimum(high, later_high) - np.maximum(low, later_low)
-    is_covered = (overlap > MIN_OVERLAP * (high - low))[has_moved]
-    return bool(has_moved.any() and 2 * is_covered.sum() >= len(is_covered))
+    return (overlap > MIN_OVERLAP * (high - low))[high > low]

@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from jorsl.fitting.bank.output_error import OutputErrorTrial
 from jorsl.fitting.least_squares import least_squares, unexplained
-from jorsl.records.dead_times import evidence
+from jorsl.records.dead_times import evidence, independent_rows
 from jorsl.records.filtering import through_poles
 from jorsl.records.stored.prepared import PreparedRecord
 
@@ -28,6 +28,9 @@ SPARE_POLE = 1.05
 """A higher order must divide the squared error by this, since a spare pole would turn slow and imitate the drift."""
 MIN_EVIDENCE = 30.0
 """A drift in one gain must give this much `evidence`, which is over five standard deviations."""
+LEAST_INDEPENDENT = 1 / 3
+"""What a drift leaves must be worth this share of independent rows, as it is if half of it is white noise. A slow
+misfit of any kind can look like a drift."""
 MIN_IMPROVEMENT = 1.5
 """The drift must also divide the squared error by this, or it is only a part of some other misfit."""
 
@@ -43,9 +46,19 @@ class _Ramp(NamedTuple):
     """What the model's own weights cannot explain of those. A regression on this gives the β of the joint fit."""
 
     @property
+    def residual(self) -> Float[np.ndarray, " scored"]:
+        """What the joint fit leaves."""
+        return unexplained(self.fit.residual, self.new_parts)
+
+    @property
     def cost(self) -> float:
-        """The mean squared error that the joint fit leaves."""
-        return float(np.mean(unexplained(self.fit.residual, self.new_parts) ** 2))
+        return float(np.mean(self.residual**2))
+
+    @property
+    def is_the_misfit(self) -> bool:
+        """Whether the drift explains much of the model's error, and leaves little but noise."""
+        is_much = np.mean(self.fit.residual**2) > MIN_IMPROVEMENT * self.cost
+        return bool(is_much and independent_rows(self.residual) > LEAST_INDEPENDENT * len(self.residual))
 
 
 def without_drift(
@@ -67,8 +80,7 @@ def without_drift(
         kept = [0, *drifting]
         betas = least_squares(ramp.new_parts[kept], fit.residual)
         shares = -betas[1:] * ramp.tau[fit.problem.rows].mean()
-        is_main_misfit = np.mean(fit.residual**2) > MIN_IMPROVEMENT * ramp.cost
-        if drifting and is_main_misfit:
+        if drifting and ramp.is_the_misfit:
             y[:, output] -= betas @ ramp.terms[kept]
             drifts[output, np.subtract(drifting, 1)] = shares
     return dataclasses.replace(record, y=y), drifts

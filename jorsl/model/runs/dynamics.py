@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jorsl.model.identify import check_model
 from jorsl.model.model import Model
+from jorsl.model.runs.exporting import make_serialisable
 from jorsl.model.runs.from_stream import lasting_start
 from jorsl.model.runs.waiting import ready_model
 from jorsl.precision import for_any_precision, like_numpy
@@ -33,6 +34,9 @@ class Dynamics(NamedTuple):
 
     init: Callable[..., RunState]
     step: Callable[..., tuple[RunState, Outputs]]
+
+
+make_serialisable(Dynamics, "jorsl.Dynamics")
 
 
 @pytree_dataclass

@@ -41,9 +41,10 @@ def test_a_slow_spare_pole_does_not_hide_a_drift():
     [
         (lag(U) + RAMP, 0),
         (lag((1 + 0.1 * RAMP) * U) + 0.1 * np.sin(2.0 * np.arange(600)), 0),
+        (lag((1 + 0.6 * RAMP) * U) + 0.1 * np.sin(np.arange(600) / 8), 0),
         (changing(U[:200], 160, gain=1.5), 165),
     ],
-    ids=["a trend alone", "a small part of the misfit", "a recent jump"],
+    ids=["a trend alone", "a small part of the misfit", "beside a slow misfit", "a recent jump"],
 )
 def test_what_is_no_plain_drift_of_a_gain_is_left_alone(y, change):
     found, drifts = corrected(U[: len(y)], noisy(y), change)

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jorsl
+from jorsl.model.runs import exporting
 from tests.data import lag, levels, mimo, noisy, siso
 
 U, Y = siso(400)
@@ -89,6 +91,19 @@ def test_an_exported_step_is_the_step(kind):
     plant = jorsl.dynamics(model_of(kind))
     exported = jax.export.export(jax.jit(plant.step))(state := plant.init(), u := jnp.ones(1))
     np.testing.assert_allclose(exported.call(state, u)[1], plant.step(state, u)[1], atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["auto", "optimal-rate"])
+def test_a_function_of_the_plant_is_serialised_and_serves_an_updated_model_alone(kind):
+    model = model_of(kind)
+    next_output = lambda plant, u: plant.step(plant.init(), u)[1]
+    exported = jax.export.export(jax.jit(next_output))(jorsl.dynamics(model), u := jnp.ones(1))
+    restored = jax.export.deserialize(exported.serialize())
+    plant = jorsl.dynamics(jorsl.update(model, U[:1], Y[:1])[0])
+    np.testing.assert_allclose(restored.call(plant, u), next_output(plant, u), atol=1e-6)
+    with pytest.raises(ValueError, match="pytree structure"):
+        restored.call(jorsl.dynamics(dataclasses.replace(model, outputs=("other",))), u)
+    assert " at 0x" not in repr(list(exporting._described(jax.tree.structure(tuple(plant)))))
 
 
 def test_an_updated_model_compiles_nothing_anew_even_as_it_gains_a_bank():
