@@ -104,7 +104,7 @@ def _identify(arguments: Namespace, helper: Helper) -> None:
         return
     table = [[name, *(f"{value:.4g}" for value in error.values())] for name, error in errors.items()]
     print(*summary.paragraphs(), model, as_text([_HEADS, *table]), sep="\n\n", end="\n\n")
-    print(logs.sample_time(arguments.dt))
+    print(logs.sample_time(arguments.dt, model))
     print(f"free run: the last {len(y) - unseen.start:,} rows, before they were learned")
     if counts["ok"] < len(y):
         print("rows:", ", ".join(f"{count:,} {word}" for word, count in counts.items() if count))

@@ -56,12 +56,13 @@ class Logs(NamedTuple):
             )
         return columns
 
-    def sample_time(self, stated: float | None) -> str:
+    def sample_time(self, stated: float | None, model: Model) -> str:
         """Returns a line that gives the first experiment's sample time and where it came from, given any `--dt`."""
         _, y, times = self.each[0]
         if not y.dt:
             cause = f"as {times.name!r} is uneven" if times else "as no clock was found"
-            return printable(f"sample time of the data: unknown, {cause}; --dt states it")
+            remedy = f"it is taken to be the model's, {model.dt:g} s" if model.dt else "--dt states it"
+            return printable(f"sample time of the data: unknown, {cause}; {remedy}")
         source = "--dt" if stated else f"the column {times.name!r}" if times else "a setting in the file"
         return printable(f"sample time of the data: {y.dt:g} s, from {source}")
 

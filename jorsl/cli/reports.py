@@ -35,7 +35,7 @@ def validate(arguments: Namespace) -> None:
     if arguments.json:
         print_json(report.to_dict())
     else:
-        print(report, logs.sample_time(arguments.dt), sep="\n\n")
+        print(report, logs.sample_time(arguments.dt, model), sep="\n\n")
 
 
 def show(arguments: Namespace) -> None:

@@ -45,7 +45,7 @@ def simulate(arguments: Namespace) -> None:
         }
         print_json({"outputs": runs, "dt": model.dt, "files": list(map(str, files))})
     elif files:
-        print(logs.sample_time(arguments.dt))
+        print(logs.sample_time(arguments.dt, model))
         print("wrote", printable(", ".join(map(str, files))))
     else:
         # A table that goes to a file or a pipe is data, whatever the console's own encoding is.
