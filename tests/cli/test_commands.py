@@ -127,7 +127,8 @@ def test_a_table_on_a_pipe_is_utf_8_whatever_the_console_is(monkeypatch):
 
 
 def test_an_interrupt_before_the_command_has_begun_gives_no_traceback(monkeypatch, capsys):
-    monkeypatch.setattr(jorsl.cli, "parse", lambda _: signal.raise_signal(signal.SIGINT))
+    # The handler is called directly, since a suite that runs in the background ignores the signal.
+    monkeypatch.setattr(jorsl.cli, "parse", lambda _: signal.default_int_handler(signal.SIGINT, None))
     assert main(["show", "model.npz"]) == 130 and capsys.readouterr().err == "jorsl: interrupted\n"
 
 

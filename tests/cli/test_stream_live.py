@@ -232,6 +232,7 @@ def test_one_that_stays_refused_is_named_and_the_model_is_saved_beside_it(stream
 
 
 def test_a_closed_input_gets_a_message(path, monkeypatch, capsys):
+    jorsl.save(path, start())
     monkeypatch.setattr(sys, "stdin", None)
     assert main(["stream", str(path)]) == 1 and "standard input is closed" in capsys.readouterr().err
 

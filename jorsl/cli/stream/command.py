@@ -29,11 +29,11 @@ Row = Float[np.ndarray, " channels"]
 
 def stream(arguments: Namespace) -> None:
     check_flags(arguments)
-    check_input()
     # Each message names its line, so Python would remember them all to show none twice.
     warnings.filterwarnings("always", module="jorsl.reading.lines")
     with stop_requests() as stop:
         live = _Stream(arguments)
+        check_input()
         try:
             for number, text in numbered_lines(stop, arguments.encoding):
                 if text is not None:
