@@ -9,6 +9,7 @@ from jorsl.reading.common.table import Table
 from jorsl.reading.text.reader import read_text
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02")
 USER_BLOCK_BYTES = (0, *(512 * 2**power for power in range(8)))
 """An HDF5 file may begin with a block of its writer's own, of 512 bytes or a power of two more. This goes to 64 kB."""
 SIGNATURE_BYTES = USER_BLOCK_BYTES[-1] + len(_HDF5)
@@ -43,6 +44,8 @@ def table_of(source: Source, options: Options) -> Table:
         return array_table(variables.from_numpy(source))
     if start.startswith(b"MATLAB 7.3") or any(start.startswith(_HDF5, block) for block in USER_BLOCK_BYTES):
         return array_table(variables.from_hdf5(source))
+    if start.startswith(_CLASSIC_NETCDF):
+        return array_table(variables.from_netcdf3(source))
     if start.startswith(b"PAR1") and b"\0" in start[:PARQUET_HEADER_BYTES]:
         return array_table(variables.from_parquet(source))
     # The suffix alone does not tell, since `save -ascii` writes text under it.

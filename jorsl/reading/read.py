@@ -110,7 +110,7 @@ def read_logs(path: Any, options: Options) -> list[Log]:
             table = table_of(source, options)
             selection = select_signals(table, options)
         mark_missing(selection, options.missing_codes)
-        experiments = experiments_in(selection, options.dt, table.dt)
+        experiments = experiments_in(selection, options.dt, selection.own_dt or table.dt)
     except NoColumn as error:
         raise NoColumn(f"{file_name(path)}: {error}", error.example) from None
     except ValueError as error:

@@ -8,6 +8,7 @@ from operator import itemgetter
 
 from jorsl.reading.columns import NoColumn, choose
 from jorsl.reading.common.options import Options
+from jorsl.reading.common.settings import agreed
 from jorsl.reading.common.signals import MIN_RUN_ROWS, Selection
 from jorsl.reading.common.table import RowBatch, StrayLines, Table
 from jorsl.reading.gathering import choose_clocks, gather_signals
@@ -46,7 +47,7 @@ def select_signals(table: Table, options: Options) -> Selection:
     batches_by_run: Iterable[Iterable[RowBatch]]
     batches_by_run = [batches] if table.lengths is None else ([batch] for batch in batches)
     runs = [gather_signals(table, run, signals, clocks, options, doubts) for run in batches_by_run]
-    return Selection(runs, len(u), strays, doubts)
+    return Selection(runs, len(u), strays, doubts, agreed(map(table.own_dts.get, signals)))
 
 
 def _run_column(table: Table, signals: list[int]) -> int | None:

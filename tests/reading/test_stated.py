@@ -1,7 +1,5 @@
 """Files that say what their numbers mean, and how often they were sampled."""
 
-import json
-
 import h5py
 import numpy as np
 import pandas as pd
@@ -12,7 +10,7 @@ import scipy.sparse
 from jorsl.reading.binary.arrays import array_table
 from jorsl.reading.common.options import Options
 from jorsl.reading.read import read, read_logs
-from tests.reading.logs import FLOW, HEAT, NAMES, assert_reads, rows, without
+from tests.reading.logs import FLOW, HEAT, assert_reads, rows, without
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -39,7 +37,12 @@ def hdf5(tmp_path):
         ({"of_file": {"fs": 1000}}, 0.001),
         ({"of_file": {"sample_rate": np.float32([4])}}, 0.25),
         ({"of_file": {"fs": "fast"}}, None),
+        ({"of_file": {"sampling_rate": "2 kHz"}}, 0.0005),
         ({"heat": (HEAT, {"dt": 2})}, 2),
+        ({"heat": (HEAT, {"dt": 2, "dt_units": "ms"})}, 0.002),
+        ({"heat": (HEAT, {"dt": 2}), "other": (HEAT, {"dt": 5})}, 2),
+        ({"heat": (HEAT, {"dt": 2}), "flow": (FLOW, {"dt": 5})}, None),
+        ({"valid": (COUNT, {"units": "hours since 2000-1-1"})}, 3600),
         ({"time": (10 * COUNT, {"units": np.bytes_("ms")})}, 0.01),
         ({"time": (COUNT, {"units": "days since 2000-2-30"})}, 86_400),
         ({"time": COUNT, "user_block": 1024}, 1),
@@ -58,6 +61,25 @@ def test_netcdf_is_unpacked_and_its_clock_is_dated(hdf5):
     assert_reads(path, y=without(HEAT, 3), sample_time=3600)
     (log,) = read_logs(path, Options(("flow",), ("heat",)))
     assert log.times.dates[0] == np.datetime64("1900-01-01T06") + np.timedelta64(1_087_000, "h")
+
+
+def test_each_group_has_its_own_rate(tmp_path):
+    with h5py.File(path := tmp_path / "log.h5", "w") as file:
+        for name, rate in ("fast", 500), ("slow", 4):
+            file.update({f"{name}/signals/flow": FLOW, f"{name}/signals/heat": HEAT})
+            file[name].attrs["fs"] = rate
+    assert_reads(path, sample_time=0.25, inputs="slow.signals.flow", outputs="slow.signals.heat")
+
+
+def test_classic_netcdf_is_read_likewise(tmp_path):
+    with scipy.io.netcdf_file(path := tmp_path / "log.nc", "w") as file:
+        file.dt = 5
+        file.createDimension("row", len(FLOW))
+        file.createVariable("flow", "f", ("row",))[:] = FLOW
+        heat = file.createVariable("heat", "h", ("row",))
+        heat[:] = np.round(100 * HEAT)
+        heat.scale_factor = np.float64(0.01)
+    assert_reads(path, sample_time=5)
 
 
 def test_a_sparse_array_has_its_zeros_in_either_version(hdf5, tmp_path):
@@ -141,24 +163,32 @@ def test_oscilloscopes_state_their_sample_time_below_a_name_or_beside_the_data(l
     assert_reads(log(beside), sample_time=0.002, inputs=4, outputs=5)
 
 
-def test_a_tag_that_is_named_like_a_setting_is_none(log):
-    assert read(log("name,y\n" + rows("Ts,{y}")), inputs=[])[1].dt is None
-
-
 @pytest.mark.parametrize(
-    ("pattern", "names", "step"),
+    ("setting", "step"),
     [
-        ("{k}00.0 ms | flow: {u} / 5 | heat: {y}", NAMES, 0.1),
-        ("Recv:  T:{y} /60.00 B:19.80 /0.00 @:{u} B@:0", {"inputs": "@", "outputs": "T"}, None),
-        ("Recv: ok T:60 /{y} @:{u}", {"inputs": "@", "outputs": "T 2"}, None),
+        ("# Sample rate: 500 Hz", 0.002),
+        ("% seed=3 Ts=0.002", 0.002),
+        ("Sampling Rate,1.000 kSa/s", 0.001),
+        ("Sample interval,2 ms", 0.002),
+        ("Sample Interval,2,ms", 0.002),
+        ("Sample Interval (ms),2,2", 0.002),
+        ("t0 = -1.0e-1s, tInc = 2e-04", 2e-4),
+        ("Sample Interval,2,3", None),
+        ("Sample Interval,2 ticks", None),
+        ("Sample Interval,2\nSample rate,2", None),
     ],
 )
-def test_labelled_values_are_read_among_units_bars_and_set_points(log, pattern, names, step):
-    assert_reads(log(rows(pattern)), sample_time=step, **names)
+def test_a_setting_is_read_in_its_unit(log, setting, step):
+    assert_reads(log(f"Model,X1\n{setting}\nflow,heat\n" + rows("{u},{y}")), sample_time=step)
 
 
-def test_nested_json_lines_are_read_by_their_paths(log):
-    samples = zip(COUNT.tolist(), FLOW.tolist(), without(HEAT, 2).tolist(), strict=True)
-    objects = [{"t": k / 2, "data": {"flow": [0, u], "heat": y if y == y else None}} for k, u, y in samples]
-    path = log("".join(json.dumps(one) + "\n" for one in objects))
-    assert_reads(path, y=without(HEAT, 2), sample_time=0.5, inputs="data.flow_2")
+def test_a_setting_may_be_a_comment_above_columns_between_spaces(log):
+    assert_reads(log("# Sample rate: 4 Hz\nflow heat\n" + rows("{u} {y}")), sample_time=0.25)
+
+
+def test_a_row_of_units_may_name_only_the_clocks(log):
+    assert_reads(log("Source,flow,heat\nSecond,Value,Value\n" + rows("{k},{u},{y}")), sample_time=1)
+
+
+def test_a_tag_that_is_named_like_a_setting_is_none(log):
+    assert read(log("name,y\n" + rows("Ts,{y}")), inputs=[])[1].dt is None

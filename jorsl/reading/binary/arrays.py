@@ -9,7 +9,7 @@ import numpy as np
 from jorsl.reading.binary.lazy import LazyArray
 from jorsl.reading.binary.structs import VALUE_FIELDS, ArrayVariable, Settings, find_arrays, is_matlab_object
 from jorsl.reading.common.cells import Kind, kind_of
-from jorsl.reading.common.names import stated_dt
+from jorsl.reading.common.settings import is_timing_name, stated_dt
 from jorsl.reading.common.table import RowBatch, StrayLines, Table, TableColumn, default_name
 
 SAMPLED_CELLS = 50
@@ -23,6 +23,7 @@ class _ColumnOrigin(NamedTuple):
     runs: list[LazyArray]
     """Its array in each run."""
     array_column: int
+    path: str
 
 
 def array_table(variables: Mapping[str, Any]) -> Table:
@@ -38,12 +39,13 @@ def array_table(variables: Mapping[str, Any]) -> Table:
     origins: list[_ColumnOrigin] = []
     for array in arrays:
         _add_names(array, names, aliases)
-        origins += [_ColumnOrigin(array.runs, k) for k in range(array.runs[0].column_count)]
+        origins += [_ColumnOrigin(array.runs, k, array.path) for k in range(array.runs[0].column_count)]
     if not names:
         raise ValueError(
             "found no vector or matrix of numbers; save the signals as plain arrays or structs, not objects: "
             f"in MATLAB, {WITHOUT_OBJECTS}"
         )
+    timing = {path: value for path, value in settings.items() if is_timing_name(path)}
     has_objects = any(map(is_matlab_object, variables.values()))
     return Table(
         names,
@@ -52,11 +54,22 @@ def array_table(variables: Mapping[str, Any]) -> Table:
         aliases=aliases,
         units={index: origin.runs[0].unit for index, origin in enumerate(origins)},
         lengths={index: tuple(run.row_count for run in origin.runs) for index, origin in enumerate(origins)},
-        dt=stated_dt(settings),
+        dt=stated_dt(timing),
+        own_dts={index: _nearest_dt(origin.path, timing) for index, origin in enumerate(origins)},
         doubts=(f"some variables are MATLAB objects, which are not read; {WITHOUT_OBJECTS}",)
         if has_objects
         else (),
     )
+
+
+def _nearest_dt(path: str, timing: Settings) -> float | None:
+    """Returns the sample time that is stated on a variable itself, or else in the nearest struct around it."""
+    while path:
+        nearest = {name: value for name, value in timing.items() if name.rpartition(".")[0] == path}
+        if nearest:
+            return stated_dt(nearest)
+        path = path.rpartition(".")[0]
+    return None
 
 
 def _add_names(array: ArrayVariable, names: list[str], aliases: dict[str, list[int]]) -> None:
@@ -88,7 +101,7 @@ def _numbered(name: str, count: int) -> tuple[str, ...]:
 
 
 def _batches(
-    names: list[str], origins: list[_ColumnOrigin], indices: Collection[int], _: StrayLines
+    names: list[str], origins: list[_ColumnOrigin], indices: Collection[int], strays: StrayLines
 ) -> Iterator[RowBatch]:
     """Yields one batch for each run. A variable with one run stands in every run, as a shared clock does."""
     name_by_run_count = {len(origins[index].runs): names[index] for index in indices}
@@ -98,7 +111,7 @@ def _batches(
     for run in range(max(name_by_run_count)):
         batch = {}
         for index in indices:
-            runs, array_column = origins[index]
+            runs, array_column, _ = origins[index]
             vector = runs[run if len(runs) > 1 else 0].column(array_column)
             rows = np.arange(1, len(vector) + 1, dtype=np.int32)
             batch[index] = TableColumn(names[index], _as_cells(vector), rows)

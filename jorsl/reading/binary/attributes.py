@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from jorsl.reading.binary.lazy import LazyArray
-from jorsl.reading.common.units import seconds_in
+from jorsl.reading.common.settings import is_timing_name, stated_dt
+from jorsl.reading.common.units import UNIX_SECONDS, seconds_in
 from jorsl.reading.time.dates import seconds_of
 
 NO_VALUE_ATTRIBUTES = ("_FillValue", "missing_value")
@@ -29,11 +30,11 @@ def as_described(array: LazyArray, attributes: Mapping[str, Any]) -> LazyArray:
     if array.dtype.kind not in "iuf":
         return array
     unit = next((as_text(attributes[name]) for name in UNIT_ATTRIBUTES if name in attributes), "")
-    scale = number_in(attributes.get("scale_factor"), 1.0)
-    offset = number_in(attributes.get("add_offset"), 0.0)
+    scale = _number_in(attributes.get("scale_factor"), 1.0)
+    offset = _number_in(attributes.get("add_offset"), 0.0)
     since = _SINCE.fullmatch(unit.strip())
     if since and (seconds := seconds_in(since["unit"])):
-        unit = "s"
+        unit = UNIX_SECONDS
         scale = scale * seconds
         offset = offset * seconds + _seconds_since_1970(since)
     codes = [code for name in NO_VALUE_ATTRIBUTES for code in _numbers_in(attributes.get(name))]
@@ -47,7 +48,22 @@ def as_described(array: LazyArray, attributes: Mapping[str, Any]) -> LazyArray:
     return LazyArray(array.shape, np.dtype(float), cache(load), unit)
 
 
-def number_in(value: Any, default: float) -> float:
+def timing_settings(attributes: Mapping[str, Any]) -> dict[str, float]:
+    """Returns the sample time that a group's or a variable's attributes state, as a setting, if they do.
+
+    The unit of an attribute such as `dt` may be in another, `dt_units`.
+    """
+    settings = {}
+    # Only these are loaded, since other attributes may be large, or of types that cannot be read.
+    for name in filter(is_timing_name, attributes):
+        units = (f"{name}_{suffix}" for suffix in UNIT_ATTRIBUTES)
+        unit = next((as_text(attributes[unit]) for unit in units if unit in attributes), "")
+        settings[name] = f"{as_text(attributes[name])} {unit}"
+    dt = stated_dt(settings)
+    return {"sample time": dt} if dt else {}
+
+
+def _number_in(value: Any, default: float) -> float:
     """Returns an attribute's one number, which netCDF keeps in an array, or the default if it is anything else."""
     numbers = _numbers_in(value)
     return float(numbers[0]) if len(numbers) == 1 else default

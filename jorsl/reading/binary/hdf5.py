@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jorsl.reading.binary.attributes import as_described, as_text, number_in
+from jorsl.reading.binary.attributes import as_described, as_text, timing_settings
 from jorsl.reading.binary.lazy import LazyArray
 from jorsl.reading.common.containers import check_unpacked_size, parsing
-from jorsl.reading.common.names import stated_dt
 
 MAX_NODES = 100_000
 """Reading stops after this many groups and datasets, since groups and references may run in circles."""
@@ -66,10 +65,12 @@ class Hdf5Reader:
             for name, value in members.items()
         ):
             return [dict(zip(members, values, strict=True)) for values in zip(*members.values(), strict=True)]
-        settings = _timing_attributes(node)
+        settings = timing_settings(node.attrs)
         for name, member in members.items():
             if isinstance(member, LazyArray):
-                settings |= {f"{name}.{key}": value for key, value in _timing_attributes(node[name]).items()}
+                settings |= {
+                    f"{name}.{key}": value for key, value in timing_settings(node[name].attrs).items()
+                }
         return settings | members
 
     def _sparse_matrix(self, node: Any) -> LazyArray | None:
@@ -109,9 +110,3 @@ class Hdf5Reader:
         check_unpacked_size(math.prod(node.shape) * node.dtype.itemsize, self._packed_size)
         with parsing("MATLAB v7.3 or HDF5"):
             return np.asarray(node[()])
-
-
-def _timing_attributes(node: Any) -> dict[str, Any]:
-    """Returns those attributes of a group or a dataset that state a sample time or a rate."""
-    names = [name for name in node.attrs if stated_dt({name: 1.0})]
-    return {name: number_in(node.attrs[name], math.nan) for name in names}

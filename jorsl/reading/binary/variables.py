@@ -1,6 +1,7 @@
-"""Loads the variables of NumPy, MATLAB, HDF5 and Parquet files, as nested dicts and lists of arrays."""
+"""Loads the variables of NumPy, MATLAB, netCDF, HDF5 and Parquet files, as nested dicts and lists of arrays."""
 
 import importlib
+import io
 from contextlib import suppress
 from functools import cache, partial
 from types import ModuleType
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jorsl.reading.binary import modelica
+from jorsl.reading.binary.attributes import as_described, timing_settings
 from jorsl.reading.binary.hdf5 import Hdf5Reader
 from jorsl.reading.binary.lazy import LazyArray
 from jorsl.reading.common.containers import Source, check_unpacked_size, parsing, size_of
@@ -41,6 +43,21 @@ def from_matlab(source: Source) -> dict[str, Any]:
             source.file.seek(0)
             return modelica.signals_of(scipy.io.loadmat(source.file, chars_as_strings=False))
     return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def from_netcdf3(source: Source) -> dict[str, Any]:
+    """Returns the variables of a classic netCDF file. Those of netCDF-4 are HDF5."""
+    import scipy.io
+
+    source.file.seek(0)
+    with parsing("netCDF"):
+        # SciPy closes the file that it is given, so it gets a copy.
+        file = scipy.io.netcdf_file(io.BytesIO(source.file.read()), mmap=False)
+        variables: dict[str, Any] = timing_settings(file._attributes)
+        for name, variable in file.variables.items():
+            stored = LazyArray(variable.data.shape, variable.data.dtype, partial(np.asarray, variable.data))
+            variables[name] = as_described(stored, variable._attributes) if variable.shape else variable.data
+    return variables
 
 
 def from_parquet(source: Source) -> dict[str, Any]:

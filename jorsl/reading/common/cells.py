@@ -108,6 +108,11 @@ def is_number(cell: str, decimal: str | None = None) -> bool:
         return False
 
 
+def may_be_value(cell: str) -> bool:
+    """Tells whether a column that is chosen may hold this cell: a number, a switch's position, or a missing value."""
+    return is_number(cell) or is_missing(cell) or cell.lower() in _SWITCH_POSITIONS
+
+
 def shows_decimal_comma(cell: str) -> bool:
     """Tells whether a cell is a number whose last comma cannot be a thousands separator."""
     return "," in cell and is_number(cell) and not is_number(cell, ".")

@@ -1,9 +1,8 @@
 """Tells what a name says: which column a user means by it, whether it is a signal or a clock, and its unit."""
 
-import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from jorsl.reading.common.options import Options
 from jorsl.reading.common.units import SECONDS_PER_UNIT, seconds_in
@@ -17,7 +16,7 @@ _SIGNAL = re.compile(
     r"(?P<suffix>|_\w+?|(?<=[uy])[A-Z][a-z]\w*?|(?i:est|val|train|test))[ _]?(?P<number>\d*)"
 )
 _TIME = (
-    r"(?:(?:date|elapsed|test|run|log|rel(?:ative)?|abs(?:olute)?|sim(?:ulation)?|sys(?:tem)?|local|utc|unix|epoch)"
+    r"(?:(?:date|elapsed|test|run|log|rel(?:ative)?|abs(?:olute)?|sim(?:ulation)?|sys(?:tem)?|local|utc|unix|epoch|up)"
     r"[ _/-]?)?time(?:[ _]?stamp)?|(?:t_?)?stamp|date|datum|elapsed|unix|epoch|x_value"
     r"|zeit(?:stempel)?|uhrzeit|tiempo|tijd|时间"
 )
@@ -27,9 +26,10 @@ _CLOCK = re.compile(
     r"(?:[ _.]\d+)?"
     r"|(?P<bare>(?i:secs?|seconds|millis(?:econds)?|micros(?:econds)?|ms|minutes|hours|days))"
 )
-# Some of these mean other things in English, as "temps" and "tid" may.
+# Some of these mean other things in English, as "temps", "tid" and "second" may. A unit of time settles that.
 _TIME_ELSEWHERE = re.compile(
-    r"(?i:temps|heure|tempo|hora|tid|aika|czas|čas|cas|idő|timp|zaman|vrijeme|время|χρόνος)"
+    r"(?i:temps|heure|durée|tempo|hora|tid|aika|czas|čas|cas|idő|timp|zaman|vrijeme|время|χρόνος|\w+zeit|second)"
+    r"(?:[ _/,]+(?:(?:in|en) )?(?P<unit>\w+))?"
 )
 _CALENDAR = (
     "year|yr|yy(yy)?",
@@ -39,8 +39,6 @@ _CALENDAR = (
     "minute|min|mn|mm",
     "second|sec|ss",
 )
-_SAMPLE_TIME = re.compile(r"Ts|(?i:dt|delta_?[xt]|x?[ _]?increment|sampl(e|ing)[ _]?(time|period|interval))")
-_SAMPLE_RATE = re.compile(r"(?i:fs|sampl(e|ing)[ _]?(rate|freq(uency)?))")
 # All from the first bracket after a space, as in "Flow (l/s) mean"; or the unit of "Flow[1](l/s)".
 _BRACKETED_TAIL = re.compile(r"(?<=\S)\s+[(\[].*|(?<=\])\s*\([^()]*\)$")
 # What comes before the unit in "Flow, l/s" and "Flow/l".
@@ -95,13 +93,14 @@ def match_signal_name(name: str, letter: str) -> re.Match[str] | None:
 
 
 def is_clock_name(name: str) -> bool:
-    """Tells whether a name is like "t", "Time (ms)" or "timestamp"."""
-    return _match_clock_name(name) is not None
+    """Tells whether a name is like "t", "Time (ms)", "timestamp" or "Temps (s)"."""
+    return _match_clock_name(name) is not None or (may_be_clock_name(name) and bool(seconds_per_unit(name)))
 
 
 def may_be_clock_name(name: str) -> bool:
     """Tells whether a name is another language's word for time, which alone does not make its column a clock."""
-    return bool(_TIME_ELSEWHERE.fullmatch(without_unit(name)))
+    match = _TIME_ELSEWHERE.fullmatch(without_unit(name))
+    return bool(match and (not match["unit"] or seconds_in(match["unit"])))
 
 
 def calendar_columns(names: Sequence[str]) -> tuple[int, ...]:
@@ -119,27 +118,14 @@ def calendar_columns(names: Sequence[str]) -> tuple[int, ...]:
 
 def seconds_per_unit(name: str, unit: str = "") -> float | None:
     """Returns the seconds in a clock's unit, as its name or else its cell in a row of units gives it, or None."""
-    match = _match_clock_name(name)
-    in_brackets = name.removeprefix(without_unit(name))
-    in_name = (match["unit"] or match["bare"] or "") if match else ""
-    return next(filter(None, map(seconds_in, (in_brackets, in_name, unit))), None)
+    match = _match_clock_name(name) or _TIME_ELSEWHERE.fullmatch(without_unit(name))
+    in_name = (match["unit"] or match.groupdict().get("bare") or "") if match else ""
+    return next(filter(None, map(seconds_in, (unit_in_brackets(name), in_name, unit))), None)
 
 
-def stated_dt(settings: Mapping[str, float]) -> float | None:
-    """Returns the sample time that a file's settings agree on, if any. Only s and Hz are understood as units."""
-    sample_times = set()
-    for path, value in settings.items():
-        if not 0 < value < math.inf:
-            continue
-        name = path.rpartition(".")[2].strip(" :=")
-        name = re.sub(r"\s*[(\[](s|Hz)[)\]]$", "", name)
-        if _SAMPLE_TIME.fullmatch(name):
-            sample_times.add(value)
-        elif _SAMPLE_RATE.fullmatch(name):
-            sample_times.add(1 / value)
-    if sample_times and math.isclose(min(sample_times), max(sample_times)):
-        return min(sample_times)
-    return None
+def unit_in_brackets(name: str) -> str:
+    """Returns "l/s" for "Flow (l/s)", and "" for a name with no brackets."""
+    return name.strip().removeprefix(without_unit(name)).strip(" ()[]（）")
 
 
 def folded(name: str) -> str:

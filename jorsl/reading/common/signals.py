@@ -57,3 +57,5 @@ class Selection:
     strays: StrayLines
     doubts: list[str]
     """The warnings that the user will be given. Each later step adds its own."""
+    own_dt: float | None = None
+    """The sample time that the file states for these very signals."""

@@ -101,6 +101,8 @@ class Table:
     """
     dt: float | None = None
     """The sample time that the file states."""
+    own_dts: Mapping[int, float | None] = field(default_factory=dict)
+    """That which it states for a column's own variable or group, which comes first."""
     doubts: tuple[str, ...] = ()
     """Warnings for the user on why the names may not be the expected ones."""
 

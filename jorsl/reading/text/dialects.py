@@ -4,13 +4,16 @@ The other kinds are cells between spaces, lines behind a terminal's time stamp, 
 """
 
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from jorsl.reading.common.cells import is_number
-from jorsl.reading.text.pairs import pairs_in
+from jorsl.reading.common.cells import is_number, may_be_value, parse_number
+from jorsl.reading.common.names import is_clock_name
+from jorsl.reading.common.units import differ_in_prefix, seconds_in
+from jorsl.reading.text.pairs import Labelled, pairs_in
 from jorsl.reading.text.splitting import COMMENT, SEPARATORS, joined, parse_line, separator_of, split_line
 
 SAMPLE_ROWS = 50
@@ -36,6 +39,10 @@ class Dialect(NamedTuple):
     """Whether no cell can be empty, so that a row with another count of cells cannot be lined up."""
     names: Sequence[str] = ()
     """The columns' names, if the cells carry their own, as pairs do."""
+    units: Sequence[str] = ()
+    """The units that those cells mostly have."""
+    aliases: Sequence[str] = ()
+    """Another name for each of those columns, or ""."""
 
 
 def find_dialect(lines: Sequence[str], decimal: str | None) -> Dialect:
@@ -113,20 +120,40 @@ def _dialect_of_pairs(lines: Sequence[str], sample: Sequence[str]) -> Dialect | 
             plain_rows += 1
     if len(pairs_by_line) <= PAIR_LINES_PER_PLAIN_ROW * plain_rows:
         return None
-    if not any(is_number(value) for pairs in pairs_by_line for value in pairs.values()):
+    if not any(is_number(pair.value) for pairs in pairs_by_line for pair in pairs.values()):
         return None
 
-    counts = Counter(name for line in lines for name in pairs_in(line))
-    names = [
-        name for name, count in counts.items() if count > 1 or len(pairs_by_line) < MIN_LINES_TO_DROP_NAMES
-    ]
+    pairs_by_name = defaultdict(list)
+    for line in lines:
+        for name, pair in pairs_in(line).items():
+            pairs_by_name[name].append(pair)
+    units = {
+        name: statistics.mode(pair.unit for pair in pairs)
+        for name, pairs in pairs_by_name.items()
+        if len(pairs) > 1 or len(pairs_by_line) < MIN_LINES_TO_DROP_NAMES
+    }
     is_one_to_a_line = sum(map(len, pairs_by_line)) < MAX_MEAN_PAIRS_IF_SINGLE * len(pairs_by_line)
-    return Dialect("\t", partial(_rewrite_pairs, names, is_one_to_a_line), has_fixed_width=True, names=names)
+    # A line that has only a stamp and words, as a command that was sent to the plant does, is no sample.
+    row_names = {
+        name
+        for name in units
+        if is_one_to_a_line or any(may_be_value(pair.value) for pair in pairs_by_name[name])
+    }
+    rewrite = partial(_rewrite_pairs, units, row_names, is_one_to_a_line)
+    aliases = [pairs_by_name[name][0].alias for name in units]
+    return Dialect(
+        "\t", rewrite, has_fixed_width=True, names=list(units), units=list(units.values()), aliases=aliases
+    )
 
 
-def _rewrite_pairs(names: Sequence[str], is_one_to_a_line: bool, lines: Iterable[str]) -> Iterator[str]:
-    """Writes pairs as cells in the order of `names`. If they come one to a line, a row lasts until a name repeats."""
-    row: dict[str, str] = {}
+def _rewrite_pairs(
+    units: Mapping[str, str], row_names: Collection[str], is_one_to_a_line: bool, lines: Iterable[str]
+) -> Iterator[str]:
+    """Writes pairs as cells, in the order and the units of `units`. A line that has none of `row_names` is text.
+
+    If the pairs come one to a line, a row lasts until a name repeats.
+    """
+    row: dict[str, Labelled] = {}
     row_ending = ""
     # The lines below the row's first wait until the row is complete, so that all keep their numbers.
     waiting: list[str] = []
@@ -134,14 +161,15 @@ def _rewrite_pairs(names: Sequence[str], is_one_to_a_line: bool, lines: Iterable
     def finished_lines() -> list[str]:
         if not row:
             return waiting
-        return [joined((row.get(name) or "NaN" for name in names), "\t") + row_ending, *waiting]
+        cells = (_in_unit(name, row.get(name), unit) for name, unit in units.items())
+        return [joined(cells, "\t") + row_ending, *waiting]
 
     for line in lines:
         if COMMENT.match(line):
             waiting.append(line)
             continue
         pairs = pairs_in(line)
-        if pairs.keys().isdisjoint(names):
+        if pairs.keys().isdisjoint(row_names):
             waiting.append(joined([line.strip()], "\t") + _ending(line))
         elif is_one_to_a_line and row and pairs.keys().isdisjoint(row):
             row |= pairs
@@ -152,3 +180,20 @@ def _rewrite_pairs(names: Sequence[str], is_one_to_a_line: bool, lines: Iterable
             row_ending = _ending(line)
             waiting = []
     yield from finished_lines()
+
+
+def _in_unit(name: str, pair: Labelled | None, unit: str) -> str:
+    """Returns a pair's cell in a column of this unit.
+
+    A clock's value is converted to it. Any other keeps a unit such as mV among V, and so is refused if it is chosen.
+    """
+    if not pair or not pair.value:
+        return "NaN"
+    if pair.unit == unit:
+        return pair.value
+    seconds = seconds_in(pair.unit)
+    usual_seconds = seconds_in(unit)
+    if seconds and usual_seconds and is_clock_name(name):
+        converted = f"{parse_number(pair.value) * seconds / usual_seconds:.15e}"
+        return converted.replace(".", ",") if "," in pair.value else converted
+    return f"{pair.value} {pair.unit}" if differ_in_prefix(pair.unit, unit) else pair.value

@@ -19,6 +19,8 @@ CHARACTERS_PER_CONTROL = 50
 _CONTROL = re.compile("[\0-\x08\x0e-\x19]")
 # Python's "surrogateescape" turns each byte that is not UTF-8 into one of these.
 _UNDECODED = re.compile("[\udc80-\udcff]+")
+# A terminal's log keeps the codes that colour its text.
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = {
@@ -71,7 +73,7 @@ def has_undecoded_bytes(text: str) -> bool:
 
 
 def cleaned(text: str) -> str:
-    """Returns raw text with its undecoded bytes read as cp1252, and without byte-order marks and NULs."""
+    """Returns raw text with its undecoded bytes read as cp1252, and without byte-order marks, NULs and colours."""
     # Numbers are the same in every code page, so a wrong guess can spoil only names.
     if not text.isascii():
         text = _UNDECODED.sub(_as_cp1252, text)
@@ -79,7 +81,7 @@ def cleaned(text: str) -> str:
         # Searching is many times quicker than replacing nothing.
         if unwanted in text:
             text = text.replace(unwanted, "")
-    return text
+    return _COLOUR.sub("", text) if "\x1b" in text else text
 
 
 def _as_cp1252(undecoded: re.Match[str]) -> str:

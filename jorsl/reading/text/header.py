@@ -8,16 +8,13 @@ from typing import NamedTuple
 from jorsl.reading.common.cells import Kind, is_number, is_status_word, kind_of
 from jorsl.reading.common.names import count_wanted, is_clock_name
 from jorsl.reading.common.options import Options
+from jorsl.reading.common.units import is_unit
 
 MAX_WORDS_IN_NAME = 2
 """A name seldom has more words than this before its unit. A row of mostly longer cells describes the columns."""
 
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|\S*[%°/]\S*|[-=]+|units?|deg(rees?)? ?[cfk]?|(milli|micro)?sec(ond)?s?|min(ute)?s?|h(ou)?rs?"
-    r"|rpm|psi[ag]?|ppm|rad|volts?|amp(ere)?s?|watts?|met(er|re)s?|percent|celsius|kelvin|counts?|ts|rn|smp|avg|tot"
-    r"|[mkµμunc]?(s|m|g|l|h|v|a|w|n|nm|k|pa|bar|hz)",
-    re.IGNORECASE,
-)
+# Besides units, a row of them holds such cells as these.
+_IN_ROW_OF_UNITS = re.compile(r"[(\[].*[)\]]|[-=]+|units?|ts|rn|smp|avg|tot", re.IGNORECASE)
 _SETTING = re.compile(r"(gain|offset|scale|span|range|zero|min(imum)?|max(imum)?):?", re.IGNORECASE)
 
 Kinds = dict[int, Kind]
@@ -83,7 +80,8 @@ def _has_row_names(header: list[str], sample: DataSample) -> bool:
 
 def are_units(cells: Sequence[str]) -> bool:
     """Tells whether most of a row's filled cells look like units."""
-    return sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > sum(map(bool, cells)) / 2
+    unit_count = sum(is_unit(cell) or bool(_IN_ROW_OF_UNITS.fullmatch(cell)) for cell in cells)
+    return unit_count > sum(map(bool, cells)) / 2
 
 
 class HeaderSearch(NamedTuple):

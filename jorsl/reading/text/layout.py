@@ -3,16 +3,19 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice, pairwise
+from itertools import islice
 from typing import NamedTuple
 
-from jorsl.reading.common.cells import Kind, is_number, kind_of, parse_number, shows_decimal_comma
-from jorsl.reading.common.names import stated_dt
+from jorsl.reading.common.cells import Kind, is_number, kind_of, shows_decimal_comma
+from jorsl.reading.common.names import folded
 from jorsl.reading.common.options import Options
 from jorsl.reading.common.table import Table, default_name
+from jorsl.reading.common.units import seconds_in
 from jorsl.reading.text.dialects import SAMPLE_ROWS, Dialect
 from jorsl.reading.text.header import DataSample, HeaderSearch, Kinds, aligned_names, are_units
-from jorsl.reading.text.splitting import UnclosedQuote, rows_of, trimmed
+from jorsl.reading.text.pairs import pairs_in
+from jorsl.reading.text.preamble import dt_in_settings
+from jorsl.reading.text.splitting import COMMENT, UnclosedQuote, rows_of, trimmed
 
 HEAD_ROWS = 1000
 """The layout is judged from this many rows, so that a long file costs no more. The data must begin among them."""
@@ -99,7 +102,8 @@ def find_layout(
     start = head_lines[start_position]
 
     header = list(dialect.names) if header_position is None else written[head_lines[header_position]]
-    doubts: tuple[str, ...] = ()
+    lines_above = list(islice(lines(), min(start - 1, HEAD_ROWS)))
+    doubts = _misnamed_row_doubts(lines_above, dialect.names)
     if options.header:
         header = written.get(options.header) or trimmed(comment)
         if not header:
@@ -118,12 +122,15 @@ def find_layout(
     if not dialect.has_fixed_width:
         width = max(width, len(names) or max(map(len, sample.rows)))
     below_header = 0 if header_position is None else header_position + 1
+    first_rows = [cells for line, cells in written.items() if line >= start]
     table = Table(
         _column_names(names, width),
         kinds=sample.text_kinds | sample.value_kinds,
-        units=_units(head_rows[below_header:start_position]) if header else {},
+        units=dict(enumerate(dialect.units))
+        or (_units(head_rows[below_header:start_position]) if header else {}),
+        aliases=_unique_aliases(dialect),
         stamp_columns=stamp_columns,
-        dt=_dt_in_settings(written, start),
+        dt=dt_in_settings(lines_above, first_rows, dialect.separator),
         doubts=doubts,
     )
     decimal = options.decimal or _likely_decimal(sample.rows, dialect.separator)
@@ -184,27 +191,29 @@ def _column_names(header: list[str], width: int) -> list[str]:
     return [name or default_name(index) for index, name in enumerate(names)]
 
 
+def _misnamed_row_doubts(lines_above: list[str], names: Sequence[str]) -> tuple[str, ...]:
+    """Returns a warning if a line above the rows of pairs has their names in another case, and so is no mere title."""
+    known = set(map(folded, names))
+    for number, line in enumerate(lines_above if known else (), 1):
+        if not COMMENT.match(line) and not known.isdisjoint(map(folded, pairs_in(line))):
+            return (f"row {number} is passed over, as its names are not spelled as those of the rows below",)
+    return ()
+
+
+def _unique_aliases(dialect: Dialect) -> dict[str, list[int]]:
+    """Returns the columns by those of their aliases that no other column has as its name or its alias."""
+    counts = Counter(map(folded, [*dialect.names, *dialect.aliases]))
+    return {
+        alias: [index] for index, alias in enumerate(dialect.aliases) if alias and counts[folded(alias)] == 1
+    }
+
+
 def _units(rows: list[list[str]]) -> dict[int, str]:
-    """Returns each column's unit, from the first of these rows that is a row of units."""
+    """Returns each column's unit, from the first of these rows that has mostly units, or opens with one of time."""
     for cells in rows:
-        if are_units(cells):
+        if are_units(cells) or (cells[0].isalpha() and seconds_in(cells[0])):
             return dict(enumerate(cells))
     return {}
-
-
-def _dt_in_settings(rows: RowsByLine, start: int) -> float | None:
-    """Returns the sample time that the settings among a file's first rows state, if the data begin at line `start`.
-
-    Above the data, a setting is a name with one number for all channels beside it, or with a number below it. Beside
-    the data, as oscilloscopes write it, it is a name that comes once in the first column, and the number next to that.
-    """
-    above = [cells for line, cells in rows.items() if line < start]
-    beside = [cells for line, cells in rows.items() if line >= start and len(cells) > 1]
-    counts = Counter(cells[0] for cells in beside)
-    pairs = [(name, values[0]) for name, *values in above if len(set(values)) == 1]
-    pairs += [pair for names, values in pairwise(above) for pair in zip(names, values, strict=False)]
-    pairs += [(name, value) for name, value, *_ in beside if counts[name] == 1 and name[:1].isalpha()]
-    return stated_dt({name: parse_number(value) for name, value in pairs if is_number(value)})
 
 
 def _likely_decimal(rows: list[list[str]], separator: str) -> str:

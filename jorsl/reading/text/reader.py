@@ -14,6 +14,7 @@ from jorsl.reading.text.body import BodyReader
 from jorsl.reading.text.dialects import Dialect, find_dialect
 from jorsl.reading.text.encodings import check_is_text, cleaned, has_undecoded_bytes, raw_chunks
 from jorsl.reading.text.layout import HEAD_ROWS, find_layout
+from jorsl.reading.text.objects import lines_of_document
 from jorsl.reading.text.splitting import COMMENT, rows_of
 
 REWRITTEN_LINES = 20_000
@@ -40,6 +41,13 @@ def read_text(source: Source, options: Options) -> Table:
         for chunk in map(cleaned, raw_chunks(source, options.encoding)):
             yield _BRACKETED.sub(r"\1", chunk) if is_bracketed else chunk
 
+    if document := lines_of_document(map(cleaned, raw_chunks(source, options.encoding))):
+        return _table_of_text(lambda: [document], start, options)
+    return _table_of_text(chunks, start, options)
+
+
+def _table_of_text(chunks: Callable[[], Iterable[str]], start: str, options: Options) -> Table:
+    """Returns the table in the text that `chunks` gives, or says why there is none. `start` is as it was decoded."""
     content = (line for line in _lines(chunks()) if line.strip() and not COMMENT.match(line))
     head = list(islice(content, HEAD_ROWS))
     if not head and not cleaned(start).strip():

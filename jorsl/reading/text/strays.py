@@ -130,6 +130,8 @@ class LineJudge:
             return "break" if is_short or not line.text.strip() or COMMENT.match(line.text) else "empty"
         if cells == layout.header:
             return "header"
+        if layout.dialect.names and len(cells) < self._width:
+            return "message"  # A line of pairs was rewritten with all its cells.
 
         kinds = {index: layout.kind(cell) for index, cell in enumerate(cells) if cell}
         first_filled = min(kinds)

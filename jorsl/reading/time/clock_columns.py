@@ -11,6 +11,7 @@ from jorsl.reading.common.names import (
     seconds_per_unit,
 )
 from jorsl.reading.common.table import Table
+from jorsl.reading.common.units import UNIX_SECONDS
 
 Clock = tuple[int, ...]
 """The indices of a clock's columns: a single one, a date's and a time's, or those of a year, month, day and so on."""
@@ -41,9 +42,11 @@ def _candidates(table: Table, signals: Collection[int]) -> list[Clock]:
 
     ranked = [index for index in named if kinds[index] != "text"]
     ranked += dates
+    ranked += [index for index in sorted(kinds) if table.units.get(index) == UNIX_SECONDS]
     ranked += calendar[:1]
-    first_name = table.names[0] if kinds.get(0) == "number" else ""
-    if first_name and (seconds_per_unit(first_name, table.units.get(0, "")) or may_be_clock_name(first_name)):
+    numeric = [index for index in sorted(kinds) if kinds[index] == "number"]
+    ranked += [index for index in numeric if may_be_clock_name(table.names[index])]
+    if 0 in numeric and seconds_per_unit(table.names[0], table.units.get(0, "")):
         ranked.append(0)
     ranked += named
 

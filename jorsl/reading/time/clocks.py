@@ -9,13 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jorsl.reading.common.cells import MAX_QUOTED_CHARACTERS, is_missing, is_number, parse_number
-from jorsl.reading.common.names import is_clock_name, seconds_per_unit
+from jorsl.reading.common.names import is_clock_name, seconds_per_unit, unit_in_brackets
 from jorsl.reading.common.options import Options
 from jorsl.reading.common.signals import Times
 from jorsl.reading.common.table import RowBatch, Table, TableColumn
+from jorsl.reading.common.units import duration_in
 from jorsl.reading.time.clock_columns import Clock
 from jorsl.reading.time.dates import DAY, HOUR, MINUTE, calendar_seconds, seconds_of
-from jorsl.reading.time.numeric import times_from_numbers, unit_doubt
+from jorsl.reading.time.guesses import agrees_with
+from jorsl.reading.time.numeric import times_from_numbers
+from jorsl.reading.time.repairs import carried_on
 from jorsl.reading.time.stamps import WRAP_JUMP, Stamps, unwrapped
 from jorsl.records.sampling import FEW, sampling_of
 
@@ -25,6 +28,8 @@ MAX_SPAN_DIFFERENCE = 1.5 * DAY
 """Two readings of a clock agree if their spans differ by no more than this, which allows for a leap day."""
 TWO_PARTS = re.compile(r"\d+:\d\d")
 """A stamp of this form may be in hours and minutes, or in minutes and seconds."""
+TWO_PARTS_AND_FRACTION = re.compile(r"\d+:\d\d[.,]\d+")
+"""One of this form is in minutes and seconds. Excel saves any stamp with a fraction so, without its hour."""
 MINUTES_AND_SECONDS = re.compile(r"(?<![h:])\bm+(in)?:s", re.IGNORECASE)
 """A name or a unit such as "mm:ss" says which."""
 HOURS_AND_MINUTES = re.compile(r"\bh+:m", re.IGNORECASE)
@@ -37,8 +42,10 @@ class ClockReader:
         self._clock = clock
         self._options = options
         self._name = table.names[clock[0]]
-        self._unit = options.time_unit or seconds_per_unit(self._name, table.units.get(clock[0], ""))
-        self._says_minutes = bool(MINUTES_AND_SECONDS.search(f"{self._name} {table.units.get(clock[0], '')}"))
+        unit = table.units.get(clock[0], "")
+        self._unit = options.time_unit or seconds_per_unit(self._name, unit)
+        self._written_unit = unit_in_brackets(self._name) or unit.strip("()[]-")
+        self._says_minutes = bool(MINUTES_AND_SECONDS.search(f"{self._name} {unit}"))
         is_date_and_time = len(clock) == 2
         self._is_numeric = not is_date_and_time and all(table.kinds.get(index) == "number" for index in clock)
         self._is_guess = options.time is None and not is_clock_name(self._name)
@@ -65,6 +72,10 @@ class ClockReader:
             self._numbers.append(calendar_seconds(*map(self._numbers_or_nan, columns)))
             self._unit = 1.0
             self._is_dated = True
+        elif len(columns) == 1 and self._has_durations(columns[0]):
+            durations = [duration_in(cell, self._options.decimal) for cell in columns[0].texts()]
+            self._numbers.append(np.array(durations, float))
+            self._unit = 1.0
         elif len(columns) == 1 and self._stamps.add_if_aligned(cells):
             self._example = self._example or columns[0].at(np.arange(1)).texts()[0]
         else:
@@ -74,7 +85,7 @@ class ClockReader:
 
     def times(self) -> tuple[Times | None, str | None]:
         """Returns the times, or None if the column is no readable clock, and any doubt. It can be called once."""
-        readings = self._readings()
+        readings, unit_doubt = self._readings()
         seconds = readings[0].seconds
         if np.isfinite(seconds).sum() <= len(seconds) / 2:
             such_as = f", such as {self._example.strip()[:MAX_QUOTED_CHARACTERS]!r}" if self._example else ""
@@ -83,24 +94,34 @@ class ClockReader:
         # Not every first column in seconds is a clock.
         if self._is_guess and self._is_numeric and _disorder(seconds).reversals > FEW * len(seconds):
             return None, None
-        if self._is_numeric and self._unit is None:
-            return readings[0], unit_doubt(readings[0])
+        if TWO_PARTS_AND_FRACTION.fullmatch(self._example.strip()):
+            return readings[0]._replace(seconds=carried_on(seconds, [HOUR])), None
         if TWO_PARTS.fullmatch(self._example.strip()):
             return self._in_minutes_or_hours(readings[0])
         if len(readings) == 1:
-            return readings[0], None
+            return readings[0], unit_doubt
         return self._most_regular(readings)
 
-    def _readings(self) -> list[Times]:
-        """Returns each way to read the clock, the usual one first, and frees the batches."""
+    def _has_durations(self, column: TableColumn) -> bool:
+        """Tells whether the clock's cells are such as "250 ms". Its first batch decides."""
+        if self._numbers or self._example:
+            return bool(self._numbers)
+        sample = column.at(np.arange(min(SAMPLED_CELLS, len(column.rows)))).texts()
+        return sum(duration_in(cell) is not None for cell in sample) > len(sample) / 2
+
+    def _readings(self) -> tuple[list[Times], str | None]:
+        """Returns each way to read the clock, the usual one first, and any doubt of its unit. It frees the batches."""
         if not self._numbers:
-            return list(self._stamps.readings(self._options.dayfirst))
+            return list(self._stamps.readings(self._options.dayfirst)), None
         values = np.concatenate(self._numbers)
         self._numbers = []
         values[np.isinf(values)] = np.nan
         if self._is_dated:
-            return [Times(self._name, values, is_dated=True)]
-        return [times_from_numbers(self._name, values, self._unit)]
+            return [Times(self._name, values, is_dated=True)], None
+        times, doubt = times_from_numbers(self._name, values, self._unit, self._written_unit)
+        if doubt and self._options.dt and agrees_with(times, self._options.dt):
+            doubt = None
+        return [times], doubt
 
     def _in_minutes_or_hours(self, in_hours: Times) -> tuple[Times, str | None]:
         """Decides whether stamps such as 12:30, which were read as hours and minutes, are minutes and seconds."""
@@ -111,8 +132,9 @@ class ClockReader:
         is_stated = self._unit is not None or self._says_minutes
         if (self._unit == 1 or self._says_minutes) if is_stated else passes_hour:
             return in_hours._replace(seconds=unwrapped(seconds / MINUTE, HOUR, WRAP_JUMP)), None
-        # A time of day seldom begins just at midnight, but a stopwatch always does.
-        if is_stated or known[0] > MINUTE or HOURS_AND_MINUTES.search(self._name):
+        # A time of day seldom begins just at midnight, but a stopwatch always does. None is after 24:00.
+        is_time_of_day = known[0] > MINUTE and self._stamps.latest_in_day <= DAY
+        if is_stated or is_time_of_day or HOURS_AND_MINUTES.search(self._name):
             return in_hours, None
         return in_hours, (
             f"{self._name!r} is taken as hours and minutes, but may be minutes and seconds; "

@@ -54,8 +54,8 @@ def calendar_seconds(*fields: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "
 
 
 def is_day_count(date: str) -> bool:
-    """Tells whether a stamp's date is the days of an elapsed time, such as "3 days"."""
-    return bool(re.fullmatch(r"\d+ days?", date))
+    """Tells whether a stamp's date is the days of an elapsed time, such as "3 days", "3d" or .NET's "3."."""
+    return bool(re.fullmatch(r"\d+( days?| ?d|\.)", date))
 
 
 def possible_orders(date: str, dayfirst: bool | None) -> list[str]:

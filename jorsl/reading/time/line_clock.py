@@ -14,7 +14,7 @@ from jorsl.reading.common.table import Table, TableColumn
 from jorsl.reading.time.clock_columns import Clock
 from jorsl.reading.time.clocks import ClockReader
 from jorsl.reading.time.dates import DAY
-from jorsl.reading.time.numeric import DAY_COUNTS
+from jorsl.reading.time.guesses import day_of_1970_in
 from jorsl.records.sampling import JITTER
 
 JUDGED_TICKS = 20
@@ -179,6 +179,6 @@ def _in_days_or_seconds(earlier: str, later: str, usual: float, decimal: str | N
         return None
     first = parse_number(earlier, decimal)
     step = parse_number(later, decimal) - first
-    if not step or not any(low < first < high for low, high, _ in DAY_COUNTS):
+    if not step or not day_of_1970_in(first, first):
         return None
     return min(step, step * DAY, key=lambda seconds: abs(math.log(abs(seconds) / usual)))

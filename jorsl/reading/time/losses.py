@@ -48,9 +48,11 @@ def grid_doubts(run: RunSignals, grid: Grid) -> Iterator[str]:
         steps = np.diff(stamps)
         cause = f"the rows are about {np.median(steps):g} s apart, so check dt and the clock's unit"
         if steps.max() > ONE_GAP * empty * grid.dt:
-            after_leap = stamps[steps.argmax() + 1]
-            row = np.concatenate([signal.rows[_seconds(signal) == after_leap] for signal in run]).min()
-            cause = f"the clock leaps by {steps.max():g} s to row {row}, so check the dates about there"
+            # Of the two stamps around the leap, the one with fewer others on its side is the likelier to be wrong.
+            before = int(steps.argmax())
+            suspect = stamps[before] if before < len(steps) / 2 else stamps[before + 1]
+            row = np.concatenate([signal.rows[_seconds(signal) == suspect] for signal in run]).min()
+            cause = f"the clock leaps by {steps.max():g} s at row {row}, so check the dates about there"
         yield f"the grid is mostly empty, as no row of the file falls into {empty:,} of its {grid.rows:,}; {cause}"
 
 

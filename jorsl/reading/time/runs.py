@@ -7,7 +7,7 @@ from jaxtyping import Bool, Int
 
 from jorsl.reading.common.signals import MIN_RUN_ROWS, LoggedSignal, RunSignals, Selection, Times
 from jorsl.reading.common.table import StrayLines
-from jorsl.reading.time.repairs import with_summer_time_kept
+from jorsl.reading.time.repairs import without_summer_time
 from jorsl.records.sampling import FEW, JITTER, sampling_of, usual_step
 
 
@@ -16,7 +16,7 @@ def separate_runs(selection: Selection) -> list[RunSignals]:
     cleaned = [_without_cut_rows(_with_equal_clocks_shared(run), selection.strays) for run in selection.runs]
     runs = []
     for run in cleaned:
-        in_order = _without_repeated_hour(_oldest_first(run, selection.doubts), selection.doubts)
+        in_order = _in_steady_time(_oldest_first(run, selection.doubts), selection.doubts)
         runs += _split(in_order, selection.strays, selection.doubts)
     return runs
 
@@ -84,18 +84,19 @@ def _oldest_first(run: RunSignals, doubts: list[str]) -> RunSignals:
     return _take(run, slice(None, None, -1))
 
 
-def _without_repeated_hour(run: RunSignals, doubts: list[str]) -> RunSignals:
-    """Makes a local clock carry on through the end of summer time, and tells of that."""
-    clock = shared_clock(run)
-    if not clock:
+def _in_steady_time(run: RunSignals, doubts: list[str]) -> RunSignals:
+    """Makes a local clock carry on where summer time begins or ends, and tells of that."""
+    local = shared_clock(run)
+    if not local:
         return run
-    clock, ends = with_summer_time_kept(clock)
-    if not len(ends):
-        return run
-    doubts.append(
-        f"{clock.name!r} repeats an hour from row {run[0].rows[ends[0]]} on, as at the end of summer time; "
-        "the rows keep their order, and the later times are counted an hour on"
-    )
+    clock, changes = without_summer_time(local)
+    for row in changes:
+        is_put_back = local.seconds[row] <= local.seconds[row - 1]
+        event = "repeats an hour" if is_put_back else "skips an hour"
+        doubts.append(
+            f"{clock.name!r} {event} at row {run[0].rows[row]}, as when summer time "
+            f"{'ends' if is_put_back else 'begins'}; the rows are taken to follow at the usual step"
+        )
     return with_clock(run, clock)
 
 

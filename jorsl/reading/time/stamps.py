@@ -24,6 +24,7 @@ from jorsl.reading.time.dates import (
     possible_orders,
     seconds_of,
 )
+from jorsl.reading.time.repairs import carried_on
 
 MAX_STAMPS_WITHOUT_PANDAS = 2000
 """Up to this many stamps are not worth the time that importing pandas takes."""
@@ -68,6 +69,8 @@ class Stamps:
         """The number of each row's date."""
         self._second_batches: list[Float[np.ndarray, " rows"]] = []
         """Each row's seconds since the start of that date."""
+        self.latest_in_day = math.nan
+        """The most seconds that a stamp with no date shows. It is known once they have been read."""
 
     def add(self, cells: Sequence[str]) -> None:
         """Adds stamps in any spelling. One that cannot be read has NaN as its time."""
@@ -138,7 +141,10 @@ class Stamps:
         commonest = next(filter(is_day_count, self._date_ids), commonest)
         if not commonest:
             times_of_day = np.where(ids == self._date_ids[""], seconds, np.nan)
-            yield Times(self._name, unwrapped(times_of_day, DAY, WRAP_JUMP), is_dated=False)
+            self.latest_in_day = float(np.fmax.reduce(times_of_day))
+            # A clock of twelve hours may lack its AM and PM.
+            steady = carried_on(unwrapped(times_of_day, DAY, WRAP_JUMP), [HALF_DAY_HOURS * HOUR])
+            yield Times(self._name, steady, is_dated=False)
             return
 
         orders = possible_orders(commonest, dayfirst)
