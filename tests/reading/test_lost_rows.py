@@ -13,29 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jorsl.reading.read import read
+from tests.reading.clocks import ROWS, assert_whole, outcome, stamps, table
 
-ROWS = np.arange(170)
 LAST_SUMMER_NIGHT = datetime(2024, 10, 27)
-
-
-def table(stamps, name="time"):
-    return f"{name},u,y\n" + "".join(f"{stamp},{row % 7},{row}\n" for row, stamp in enumerate(stamps))
-
-
-def stamps(seconds, form="%Y-%m-%d %H:%M:%S", start=datetime(2024, 5, 6, 8)):
-    return [(start + timedelta(seconds=float(one))).strftime(form) for one in seconds]
-
-
-def outcome(path, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        _, y = read(path, **options)
-    return y, [str(one.message) for one in caught]
-
-
-def assert_whole(path, step, **options):
-    y, said = outcome(path, **options)
-    assert (y[:, 0].tolist(), y.dt, said) == (ROWS.tolist(), step, [])
 
 
 @settings(max_examples=60)
@@ -162,10 +142,29 @@ def test_runs_of_just_a_day_or_an_hour_are_still_runs(log, times):
     assert [len(run) for run in outcome(log(table(times)))[0]] == [len(times) // 2] * 2
 
 
-def test_a_step_back_on_another_night_is_no_summer_time(log):
-    times = stamps(300 * ROWS - 3600 * (ROWS >= 36), start=LAST_SUMMER_NIGHT + timedelta(days=3))
-    _, said = outcome(log(table(times)), dt=300)
+@pytest.mark.parametrize(
+    ("start", "form"),
+    [
+        (LAST_SUMMER_NIGHT + timedelta(days=3), "%F %X"),
+        (LAST_SUMMER_NIGHT + timedelta(days=56), "%F %X"),
+        (LAST_SUMMER_NIGHT + timedelta(hours=6), "%F %X"),
+        (LAST_SUMMER_NIGHT + timedelta(hours=6), "%X"),
+        (LAST_SUMMER_NIGHT + timedelta(minutes=20), "%X"),
+    ],
+    ids=["a Wednesday", "December", "by day", "by day, with no date", "between hours, with no date"],
+)
+def test_any_other_step_back_of_an_hour_is_no_summer_time(log, start, form):
+    _, said = outcome(log(table(stamps(300 * ROWS - 3600 * (ROWS >= 36), form, start))), dt=300)
     assert "merged with it: 12, the first being row 38" in said[-1] and "summer" not in " ".join(said)
+
+
+@pytest.mark.parametrize(
+    ("hours", "form"),
+    [([0, 1, 1, 2, 2, 3, 4, 5], "%F %X"), ([0, 1, 2, 2, 3, 4], "%X"), ([0, 2, 3, 5, 7], "%F %X")],
+)
+def test_nor_is_a_repeated_or_short_step_among_slow_ones(log, hours, form):
+    _, said = outcome(log(table(stamps(3600 * np.array(hours), form, LAST_SUMMER_NIGHT))))
+    assert "summer" not in " ".join(said)
 
 
 WRONG_YEAR = [stamps([0])[0].replace("2024", "2023"), *stamps(60 * ROWS[1:])]
@@ -198,89 +197,6 @@ def test_tags_that_lose_rows_without_a_grid_say_so(log):
 def test_doubts_beyond_the_twentieth_are_counted(log):
     runs = "".join(table([0, 1, 2, 3, 4, 5, 9 + run]) for run in range(23))
     assert "3 more doubts" in outcome(log(runs))[1][-1]
-
-
-@pytest.mark.parametrize(
-    ("times", "name", "options", "step"),
-    [
-        (45_316 + ROWS, "Date", {}, 86_400),
-        (45_316 + ROWS, "time", {"time_unit": "d"}, 86_400),
-        (84_000_000 + 20_000 * ROWS, "timestamp", {"time_unit": "us"}, 0.02),
-        (600 * ROWS, "time", {}, 600),
-        (2 * ROWS, "Temps", {}, 2),
-        (2 * ROWS, "temps_min", {}, 120),
-        (2 * ROWS, "Zeit [Std]", {}, 7200),
-        (2 * ROWS, "Время (мс)", {}, 0.002),
-        (2 * ROWS, "Time (10 ms)", {}, 0.02),
-        (50 * ROWS, "time", {}, 50),
-        (7 + 30 * ROWS, "time", {}, 30),
-        (7 + 600 * ROWS, "time", {}, 600),
-        (1_700_000_007 + 3600 * ROWS, "time", {}, 3600),
-        (1_700_000_007 + 45 * ROWS, "time", {}, 45),
-        (250 * ROWS, "time", {"dt": 250}, 250),
-        (np.round(2_460_000.5 + ROWS / 24, 7), "time", {"dt": 3600}, 3600),
-        (np.round(45_316 + ROWS / 1440, 6), "time", {"dt": 60}, 60),
-        ([f"{250 * row} ms" if row < 4 else f"{row / 4}s" for row in ROWS], "time", {}, 0.25),
-        ([f"{row // 120}h{row // 2 % 60}m{row % 2 * 30}s" for row in ROWS], "time", {}, 30),
-        ([f"PT{row}M" for row in ROWS], "time", {}, 60),
-        (stamps(ROWS, "%M:%S"), "time", {"time_unit": "s"}, 1),
-        (stamps(ROWS, "%M:%S"), "time (mm:ss)", {}, 1),
-        (stamps(30 * ROWS, "%M:%S"), "time", {}, 30),
-        (stamps(ROWS, "%M:%S"), "time", {"time_unit": "min"}, 60),
-        (stamps(ROWS, "%M:%S"), "time (hh:mm)", {}, 60),
-        (stamps(60 * ROWS, "%H:%M"), "time", {}, 60),
-    ],
-)
-def test_a_unit_that_is_there_or_is_stated_is_used(log, times, name, options, step):
-    assert_whole(log(table(times, name)), step, **options)
-
-
-@pytest.mark.parametrize(
-    "times",
-    [
-        45_316 + ROWS,
-        45_316 + ROWS / 4,
-        np.round(ROWS / 1440, 8),
-        250 * ROWS,
-        1213 + 50 * ROWS,
-        112_574_307 + 5100 * ROWS,
-        712_574_307 + 4000 * ROWS,
-        12_574_307 + 3600 * ROWS,
-        stamps(ROWS, "%M:%S"),
-        stamps(2530 + ROWS, "%M:%S"),
-    ],
-)
-def test_a_unit_that_is_an_unlikely_guess_is_named_as_one(log, times):
-    (said,) = outcome(log(table(times)))[1]
-    assert "set time_unit to" in said
-
-
-def test_a_dt_far_from_the_guess_does_not_confirm_it(log):
-    assert "unlikely step of 250 s" in outcome(log(table(250 * ROWS)), dt=0.25)[1][0]
-
-
-def test_a_unit_that_is_not_known_is_named(log):
-    (said,) = outcome(log(table(ROWS, "Time (ticks)")))[1]
-    assert "'ticks', is not known" in said
-
-
-@pytest.mark.parametrize("clock", ["time: {} ms,", "time: {}ms", "time: {} ms", "{} ms", "[{}ms]"])
-def test_a_unit_in_each_cell_is_used(log, clock):
-    assert_whole(log("".join(f"{clock.format(250 * row)} u: 1, y: {row}\n" for row in ROWS)), 0.25)
-
-
-@pytest.mark.parametrize(("name", "step"), [("Tempo", 2), ("Temps (min)", 120), ("temps_max", None)])
-def test_a_foreign_clock_may_stand_in_any_column(log, name, step):
-    assert_whole(log(f"u,y,{name}\n" + "".join(f"1,{row},{2 * row}\n" for row in ROWS)), step)
-
-
-def test_a_foreign_word_for_time_makes_no_clock_of_a_column_that_goes_up_and_down(log):
-    assert_whole(log(table(20 + ROWS % 3, "temps")), None)
-
-
-def test_an_unknown_unit_is_refused(log):
-    with pytest.raises(ValueError, match=r"time_unit must be .* got 'months'"):
-        read(log(table(ROWS)), time_unit="months")
 
 
 def test_reading_from_threads_leaves_the_filters_of_warnings_as_they_were(tmp_path):

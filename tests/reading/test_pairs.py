@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from jorsl.reading.read import read
+from jorsl.reading.text.objects import lines_of_document
 from tests.reading.logs import FLOW, HEAT, NAMES, assert_reads, rows, without
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -27,6 +28,9 @@ COUNT = np.arange(len(FLOW))
         ("n: 1 V in: {u} A in: {y} A", {"inputs": "V in", "outputs": "A in"}, None),
         ("flow: {u} V heat: 0, heat: {y}", NAMES, None),
         ("\x1b[0;32mflow: {u}\x1b[0m \x1b[1mheat: {y}\x1b[0m", NAMES, None),
+        ("mode: auto\nflow: {u}\nheat: {y}", NAMES, None),
+        ("time: {t:%X}\nflow: {u}\nheat: {y}", NAMES, 60),
+        ('{{"t": {k}, "tags": [1, 2], "flow": {u}, "heat": {y}}}', NAMES, 1),
         ("flow: {u} % heat: {y}", NAMES, None),
         ("t = {k} s | flow = {u} m3/h | heat = {y} m/s^2", NAMES, 1),
         ("flow={u}l/min, heat={y}m/s2", NAMES, None),
@@ -58,6 +62,11 @@ def test_a_clock_that_changes_its_unit_is_converted_and_a_signal_that_does_is_re
         "t: {k} s, flow: {u} V, heat: {y} K", 4
     )
     assert_reads(log(text), sample_time=1)
+    assert_reads(
+        log(text.replace(" ms", ".0 ms").replace(" s,", ".0 s,").replace(", ", "; ").replace(".", ",")),
+        sample_time=1,
+    )
+    assert_reads(log(text.replace(" V", " HIGH", 1)), sample_time=1)
     with pytest.raises(ValueError, match=r"row 1, column 'flow': expected a number but found '3\.0 mV'"):
         read(log(text.replace("V", "mV", 1)), **NAMES)
 
@@ -67,6 +76,7 @@ def test_a_word_after_a_number_is_left_out_of_the_next_name_if_the_last_value_ha
         ("u: {u} V y: {y} V", "y"),
         ("u: {u} V y: {y}", "V y"),
         ("u: {u} my y: {y} V", "my y"),
+        ("u: {u} °C y: {y}", "y"),
     ):
         assert read(log(rows(pattern)), outputs=2)[1].names == (name,)
 
@@ -81,6 +91,23 @@ def test_a_first_line_with_other_names_is_a_title_unless_they_differ_only_in_cas
     assert_reads(log("Kp: 2 Ki: 0.5\n" + below))
     with pytest.warns(UserWarning, match="row 1 is passed over"):
         assert_reads(log("FLOW: 2 HEAT: 0.5\n" + below))
+
+
+@pytest.mark.parametrize("line", ["2nd flow: 1 heat: 2", "flow: 1, 7, heat: 2"])
+def test_a_line_with_a_number_outside_its_pairs_is_no_sample(log, line):
+    pattern = "flow: {u} heat: {y}"
+    with pytest.warns(UserWarning, match="passed over 1 line"):
+        assert_reads(log(rows(pattern, stop=5) + line + "\n" + rows(pattern, 5)))
+
+
+def test_a_ratio_is_no_number_with_a_unit(log):
+    with pytest.raises(ValueError, match="found '3/4'"):
+        read(log("flow: 3/4 heat: 1\n" + rows("flow: {u} heat: {y}")), **NAMES)
+
+
+def test_json_lines_are_not_gathered_as_a_document_would_be():
+    chunks = iter(['{"y": [1]}\n{"y": [2]}\n', "the rest"])
+    assert lines_of_document(chunks) is None and list(chunks) == ["the rest"]
 
 
 def test_the_commands_in_a_printers_log_are_no_samples(log):

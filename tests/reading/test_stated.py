@@ -56,7 +56,8 @@ def test_netcdf_is_unpacked_and_its_clock_is_dated(hdf5):
     packed = np.where(COUNT == 3, -32767, np.round(100 * (HEAT - 60))).astype("i2")
     packing = {"scale_factor": [0.01], "add_offset": 60.0, "_FillValue": np.int16([-32767])}
     path = hdf5(
-        heat=(packed, packing), time=(COUNT + 1_087_000, {"units": "hours since 1900-1-1 06:00:00.0"})
+        heat=(packed, packing),
+        time=(COUNT, {"units": "hours since 1900-1-1 06:00:00.0", "add_offset": 1_087_000}),
     )
     assert_reads(path, y=without(HEAT, 3), sample_time=3600)
     (log,) = read_logs(path, Options(("flow",), ("heat",)))
