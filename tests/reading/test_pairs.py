@@ -8,6 +8,7 @@ import pytest
 
 from jorsl.reading.read import read
 from jorsl.reading.text.objects import lines_of_document
+from jorsl.reading.text.pairs import pairs_in
 from tests.reading.logs import FLOW, HEAT, NAMES, assert_reads, rows, without
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -55,6 +56,11 @@ def test_nested_json_lines_are_read_by_their_paths(log):
 
 def test_labelled_values_between_semicolons_may_have_decimal_commas(log):
     assert_reads(log(rows("t={k} s; flow={u} V; heat={y} K").replace(".", ",")), sample_time=1)
+
+
+def test_a_comma_beside_decimal_points_is_no_decimal_mark():
+    assert pairs_in("position:10,20; t:1.5") == {}
+    assert pairs_in("day:24.12.2026; level:10,20")["level"].value == "10,20"
 
 
 def test_a_clock_that_changes_its_unit_is_converted_and_a_signal_that_does_is_refused(log):

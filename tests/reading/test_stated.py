@@ -174,6 +174,8 @@ def test_oscilloscopes_state_their_sample_time_below_a_name_or_beside_the_data(l
         ("Sample Interval,2,ms", 0.002),
         ("Sample Interval (ms),2,2", 0.002),
         ("t0 = -1.0e-1s, tInc = 2e-04", 2e-4),
+        ("dt (min),2", 120),
+        ("dt_min,2", None),
         ("Sample Interval,2,3", None),
         ("Sample Interval,2 ticks", None),
         ("Sample Interval,2\nSample rate,2", None),

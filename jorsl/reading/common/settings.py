@@ -12,8 +12,9 @@ _INTERVAL = (
     r"|sampl(e|ing)[ _]?(time|period|interval)|abtastzeit)"
 )
 _RATE = r"(?i:fs|sampl(e|ing)[ _]?(rate|freq(uency)?)|abtast(rate|frequenz))"
-# The unit may follow the name, as in "dt_ms" or "Sample rate (kHz)".
-_NAME = re.compile(rf"(?:(?P<interval>{_INTERVAL})|{_RATE})(?:[ _]*[ _(\[](?P<unit>[^()\[\]]+)[)\]]?)?")
+# The unit may follow the name, as in "dt_ms" or "Sample rate (kHz)". But "dt_min" may be a solver's smallest step.
+_UNIT_AFTER_NAME = r"(?![ _](?i:min)$)[ _]*[ _(\[](?P<unit>[^()\[\]]+)[)\]]?"
+_NAME = re.compile(rf"(?:(?P<interval>{_INTERVAL})|{_RATE})(?:{_UNIT_AFTER_NAME})?")
 _QUANTITY = re.compile(r"(?P<number>[-+]?[\d.,']+(?:[eE][-+]?\d+)?)\s*(?P<unit>.*)")
 
 

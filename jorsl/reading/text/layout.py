@@ -123,11 +123,11 @@ def find_layout(
         width = max(width, len(names) or max(map(len, sample.rows)))
     below_header = 0 if header_position is None else header_position + 1
     first_rows = [cells for line, cells in written.items() if line >= start]
+    rows_below_header = head_rows[below_header:start_position] if header else []
     table = Table(
         _column_names(names, width),
         kinds=sample.text_kinds | sample.value_kinds,
-        units=dict(enumerate(dialect.units))
-        or (_units(head_rows[below_header:start_position]) if header else {}),
+        units=dict(enumerate(dialect.units)) or _units(rows_below_header),
         aliases=_unique_aliases(dialect),
         stamp_columns=stamp_columns,
         dt=dt_in_settings(lines_above, first_rows, dialect.separator),

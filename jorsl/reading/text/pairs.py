@@ -22,7 +22,8 @@ _PAIR_PATTERN = (
     r'(?:(?P<none>(?=(?:ok )?[A-Za-z@]\w*[:=]))|"(?P<quoted>[^"]*)"|(?P<bare>VALUE(?: \d\d?:\d\d[\d:.]*)?))'
 )
 _PAIR = re.compile(_PAIR_PATTERN.replace("VALUE", r"[^\s,;|}]+"))
-# Where semicolons part the pairs, a comma between digits is a decimal mark.
+# Where semicolons part the pairs and no number has a decimal point, a comma between digits is a decimal mark.
+_DECIMAL_POINT = re.compile(r"[:=]\s*[-+]?\d+\.\d+(?![\d.,])")
 _PAIR_WITH_COMMAS = re.compile(_PAIR_PATTERN.replace("VALUE", r"(?:[^\s,;|}]|(?<=\d),(?=\d))+"))
 # A further number of the same name: the set point in "T:20.1 /60", the raw count in "T:20.1 (3890)", or the other
 # scale in "T:20.1°C 68.2°F".
@@ -80,7 +81,8 @@ def _labelled_values(text: str) -> dict[str, Labelled]:
     """Returns the pairs in a text, or none if a digit lies outside them."""
     if "=" not in text and ":" not in text:
         return {}
-    pattern = _PAIR_WITH_COMMAS if ";" in text else _PAIR
+    has_decimal_commas = ";" in text and not _DECIMAL_POINT.search(text)
+    pattern = _PAIR_WITH_COMMAS if has_decimal_commas else _PAIR
     pairs: dict[str, Labelled] = {}
     position = 0
     unit_before = ""
