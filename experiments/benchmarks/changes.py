@@ -68,6 +68,13 @@ def papers_plant(share):
     return make
 
 
+def two_outputs(rng):
+    u = levels(rng)
+    flow = u * np.where(IS_LATER, 0.5, 1)
+    late = np.concatenate([np.zeros(20), lag(flow, pole=0.95)[:-20]])
+    return logged(rng, u, np.column_stack([lag(flow), late]), np.array([0.02, 0.3]))
+
+
 def time_series(rng):
     shocks = rng.normal(size=ROWS)
     return None, np.where(IS_LATER, lfilter([1], [1, -0.3], shocks), lfilter([1], [1, -0.9], shocks))
@@ -81,6 +88,12 @@ def steady(inputs=levels, curve=lambda u: u, load=lambda rng: 0, noise=0.02):
     return make
 
 
+def wide(rng, width=12):
+    u = np.column_stack([levels(rng, hold=5) for _ in range(width)])
+    mixtures = np.tanh(u @ rng.normal(size=(width, width)))
+    return logged(rng, u, np.column_stack([lag(mixture) for mixture in mixtures.T]))
+
+
 CHANGING = {
     "the gain halves": switched(gain=1.0),
     "the gain rises by a quarter, under five times the noise": switched(gain=2.5, noise=0.1),
@@ -89,6 +102,7 @@ CHANGING = {
     "the level shifts by five times the noise": switched(level=0.1),
     "the gain halves under PI control": controlled,
     "the gain halves, and every tenth output is measured": switched(gain=1.0, every=10),
+    "the gain halves in two outputs, one noisy and 20 rows late": two_outputs,
     "one term of the paper's plant weakens by 30 %": papers_plant(0.7),
     "a time series' pole goes from 0.9 to 0.3": time_series,
 }
@@ -105,6 +119,7 @@ STEADY = {
     "a cusp at the input, with almost no noise": steady(
         curve=lambda u: np.sign(u) * np.abs(u) ** 0.3, noise=0.002
     ),
+    "12 × 12, each output a saturating mixture of all the inputs": wide,
 }
 
 
@@ -201,7 +216,11 @@ def cost(folder):
     ]
     cases += [
         ("steam_generator", "auto", 3),
-        *(("silverbox", name, 3) for name in ("linear", "gauss-newton", "optimal-rate")),
+        *(
+            (name, learner, 3)
+            for name in ("silverbox", "tclab")
+            for learner in ("linear", "gauss-newton", "optimal-rate")
+        ),
     ]
     for name, learner, lags in cases:
         u, y = load(folder, name, rows=1000 if name == "steam_generator" else 5000)

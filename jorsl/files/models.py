@@ -29,9 +29,11 @@ from jorsl.records.sampling import checked_dt
 from jorsl.records.scaling import Scaling, check_scaling
 
 FORMAT = "jorsl-model"
-VERSION = 5
+VERSION = 6
 _REFINED_NOTE = re.compile(r"refined for free run on ([\d,]+) rows")
 """Up to version 3, this note was all that marked a refined model."""
+_DOUBT = "state/detector/doubt"
+"""In version 5 this array was one number, which all the outputs shared."""
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -171,7 +173,10 @@ def _read_model(archive: zipfile.ZipFile, learner: Learner | None) -> Model:
         )
     arrays = []
     for name, like in wanted.items():
-        arrays.append(array := read_array(archive, name))
+        array = read_array(archive, name)
+        if name == _DOUBT and header.get("shares_doubt"):
+            array = np.repeat(array, len(outputs))
+        arrays.append(array)
         if (array.shape, array.dtype.kind) != (like.shape, like.dtype.kind):
             raise ValueError(
                 f"{name!r} is {array.dtype}{list(array.shape)}, not {like.dtype}{list(like.shape)}; {cause}"
@@ -224,6 +229,8 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
     if header["version"] == 4:
         header |= {"version": 5, "changes": [], "simulator": stored.from_version_4(header["simulator"])}
         header["lacks_detector"] = True
+    if header["version"] == 5:
+        header |= {"version": 6, "shares_doubt": True}
     if header["version"] != VERSION:
         raise ValueError(
             f"the file has format version {header['version']} but this jorsl reads up to version {VERSION}; "

@@ -104,7 +104,7 @@ def test_a_damaged_store_or_bank_is_refused(with_bank, name, tmp_path):
         jorsl.load(path)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_an_old_file_opens_whole_and_carries_on_as_it_did(version, tmp_path):
     folder = Path(__file__).parent / f"version-{version}"
     model, expected = (
@@ -147,6 +147,14 @@ def test_a_change_among_an_old_files_rows_is_still_left_out_of_its_fits(tmp_path
     rewritten(path, without=("state/detector/", "changes/"), header={"version": 4})
     loaded = jorsl.load(path)
     assert loaded.changes == () and loaded.stored.store.changes == (model.changes[0].found_at,)
+
+
+def test_the_doubt_of_a_version_5_file_is_that_of_each_output(tmp_path):
+    model, _ = jorsl.identify(U[:30], np.hstack([Y, -Y])[:30], lags=1, learner="optimal-rate")
+    doubt = model.state.detector.doubt
+    models.checkpoint(path := tmp_path / "model.npz", model)
+    rewritten(path, header={"version": 5}, **{"state/detector/doubt": doubt[0]})
+    assert jorsl.load(path).state.detector.doubt.tolist() == [doubt[0]] * 2
 
 
 def test_a_version_5_file_has_its_change_and_the_rows_about_it():

@@ -1,4 +1,4 @@
-"""One row of the detector: each output is tested, and an alarm in any of them starts all the references afresh."""
+"""One row of the detector: each output is tested, and the reference of one that has changed starts afresh."""
 
 import functools
 from typing import Any, NamedTuple
@@ -23,6 +23,9 @@ DOUBT_DECAY = 0.85
 """The doubt shrinks by this factor in each row."""
 SETTLED_DOUBT = 0.1
 """It ends here, after 71 rows, and only then is a row tested."""
+SHARED_STRENGTH = 0.5
+"""While one output settles after a change, another whose evidence reaches this share of its threshold is taken to have
+changed with it, and gives no alarm. That is just above its usual peak. The rest keep their references."""
 MAX_HELD_ROWS = 10
 """After an input has been missing for more rows than this, the filters no longer know the plant's state."""
 LARGEST_VALUE = 1e6
@@ -41,7 +44,7 @@ class DetectorState(NamedTuple):
     ranges: RangeState
     reference: ReferenceState
     evidence: EvidenceState
-    doubt: Float[Array, ""]
+    doubt: Float[Array, " outputs"]
     held_rows: Float[Array, ""]
     """For how many rows on end an input has been missing."""
     is_running: Bool[Array, ""]
@@ -69,7 +72,7 @@ def start(inputs: int, outputs: int, dtype: DTypeLike) -> DetectorState:
         ranges=ranges.start(sum(leading_channels(inputs, outputs)), dtype),
         reference=references,
         evidence=evidences,
-        doubt=zeros((), dtype) + FIRST_DOUBT,
+        doubt=zeros(outputs, dtype) + FIRST_DOUBT,
         held_rows=zeros((), dtype),
         is_running=zeros((), bool),
     )
@@ -108,7 +111,7 @@ def step(
     feature_state = if_running(moved_on, state.features)
     range_state = if_running(widened, state.ranges)
     doubt = jnp.where(is_running, jnp.maximum(DOUBT_DECAY * state.doubt, SETTLED_DOUBT), FIRST_DOUBT)
-    references, z, is_tested = jax.vmap(reference.step, (0, None, 0, None, 0, None))(
+    references, z, is_tested = jax.vmap(reference.step, (0, None, 0, 0, 0, 0))(
         state.reference, found.regressors, y, 1 + (doubt - SETTLED_DOUBT), is_observed, doubt <= SETTLED_DOUBT
     )
     evidences, strengths, ages = jax.vmap(evidence.step, (0, None, 0, 0, 0, None))(
@@ -120,24 +123,29 @@ def step(
         range_state.is_unfamiliar,
     )
 
+    follows_change = doubt < doubt.max()
+    is_shared = follows_change & (strengths > SHARED_STRENGTH)
+    strengths = jnp.where(follows_change, 0, strengths)
     is_alarm = strengths.max() > 1
     output = jnp.max(jnp.where(strengths >= strengths.max(), jnp.arange(outputs), NO_ALARM))
     has_changed = is_alarm & (jnp.arange(outputs) == output)
     age = jnp.max(jnp.where(has_changed, ages - 1, 0)).astype(jnp.int32)
     alarms = state.alarms + has_changed.astype(state.alarms.dtype)
+    # No later change is dated before this alarm.
+    evidences = evidences._replace(ages=jnp.where(is_alarm, 0, evidences.ages))
     state = DetectorState(
         alarms, feature_state, range_state, references, evidences, doubt, held_rows, is_running
     )
-    state = _restarted(state, start(inputs, outputs, x.dtype), is_alarm)
+    state = _restarted(state, start(inputs, outputs, x.dtype), has_changed | is_shared)
     return state, Alarm(jnp.where(is_alarm, output, NO_ALARM), age)
 
 
-def _restarted(state: DetectorState, fresh: DetectorState, is_alarm: Bool[Array, ""]) -> DetectorState:
-    """Forgets the old plant if `is_alarm`. Its weights, its noise and its usual misfit remain as first guesses."""
+def _restarted(state: DetectorState, fresh: DetectorState, is_new: Bool[Array, " outputs"]) -> DetectorState:
+    """Forgets the past of each output that `is_new`. Its weights, noise and usual misfit remain as first guesses."""
 
     def forgotten(part: Any, fresh_part: Any, *names: str) -> Any:
         pairs = {name: (getattr(fresh_part, name), getattr(part, name)) for name in names}
-        return part._replace(**{name: jnp.where(is_alarm, *pair) for name, pair in pairs.items()})
+        return part._replace(**{name: jax.vmap(jnp.where)(is_new, *pair) for name, pair in pairs.items()})
 
     return forgotten(state, fresh, "doubt")._replace(
         reference=forgotten(state.reference, fresh.reference, "root", "learned"),

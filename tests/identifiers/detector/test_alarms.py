@@ -109,6 +109,27 @@ def test_one_change_in_two_outputs_is_one_alarm():
     assert AT <= change.found_at <= AT + 40
 
 
+def changes_in_two(second):
+    y = noisy(np.column_stack([lag(U) + 0.3 * IS_LATER, second]))
+    return jorsl.identify(U, y, lags=1, learner="optimal-rate")[0].changes
+
+
+def test_a_change_that_shows_faintly_in_a_second_output_is_still_one_alarm():
+    (change,) = changes_in_two(noisy(changing(U, AT, gain=1.0), 0.1))
+    assert change.output == "y1"
+
+
+def test_an_alarm_in_one_output_does_not_hide_a_later_change_in_another():
+    first, second = changes_in_two(changing(U, AT + 90, gain=1.0))
+    assert (first.output, second.output) == ("y1", "y2")
+    assert AT + 90 <= second.found_at <= AT + 130
+
+
+def test_a_slight_drift_in_another_output_is_not_dated_before_the_last_alarm():
+    first, second, *_ = changes_in_two(lag(U) + 0.00008 * np.maximum(ROWS - 1300, 0))
+    assert first.found_at < second.row
+
+
 def test_a_fleet_under_vmap_has_the_alarms_of_identify_in_float32():
     fleet = np.stack([STEADY, noisy(changing(U, AT, gain=1.0))])[..., None]
     online = jorsl.identifier("optimal-rate", lags=2)
