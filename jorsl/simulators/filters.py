@@ -118,6 +118,7 @@ class FittedFilters(NamedTuple):
             drift=self.drift[..., -1],
             noise=self.noise,
             unknown_rows=unknown_rows,
+            is_fading=kalman.may_fade(self.feedback[:, :, None], self.persistence),
             first_root=np.pad(np.moveaxis(root, -2, 0), ((0, 0), (0, 0), (0, 0), (0, 1))),
             first_disturbance_variance=self.persistence**2 * self.prior[..., -1, -1] + self.drift[..., -1],
         )

@@ -57,6 +57,8 @@ class KalmanMembers(Members):
     """The variance of e."""
     unknown_rows: Int[Numbers, "members outputs"]
     """For this many rows after a start, a dead time still delivers inputs from before it."""
+    is_fading: Bool[Numbers, "members outputs"]
+    """Whether older measurements count less, by `FADING`."""
     first_root: Float[Numbers, "states members outputs states+1"]
     first_disturbance_variance: Float[Numbers, "members outputs"]
 
@@ -112,8 +114,8 @@ class KalmanMembers(Members):
         error = jnp.where(is_measured, y, 0) - state["y_hat"]
         size = state["mean"].shape[-1]
         is_disturbance = jnp.arange(size) == size - 1
-        fading = jnp.where(is_measured[:, None] & ~is_disturbance, FADING**-0.5, 1).astype(error.dtype)
-        root = state["root"] * fading
+        fades = (is_measured & self.is_fading)[..., None] & ~is_disturbance
+        root = state["root"] * jnp.where(fades, FADING**-0.5, 1).astype(error.dtype)
 
         projection = is_measured * self.observed(root)
         noise = state["disturbance_variance"] + self.noise
@@ -185,6 +187,25 @@ def root_of_states(
 def denominator_of(feedback: Float[np.ndarray, "*some order"]) -> Float[np.ndarray, "*some order+1"]:
     """Returns A(q)."""
     return np.concatenate([np.ones_like(feedback[..., :1]), -feedback], axis=-1)
+
+
+def may_fade(
+    feedback: Float[np.ndarray, "members outputs parts order"],
+    persistence: Float[np.ndarray, "members outputs"],
+) -> Bool[np.ndarray, "members outputs"]:
+    """Tells which filters stay stable under `FADING`. Each part is a transfer function with a state of its own.
+
+    Fading makes a filter take the parts' poles for slower than they are. If that carries a slow pole past the
+    disturbance's, the correction has the wrong sign, and drives the two apart without end. Between two slow parts, it
+    inflates a difference that no output shows. Such a filter is a plain Kalman filter, which is always stable.
+    """
+    order = feedback.shape[-1]
+    companion = np.eye(order, k=-1) + np.eye(order, 1) * feedback[..., None, :]
+    radii = np.abs(np.linalg.eigvals(companion))
+    is_slow = radii > FADING
+    would_pass_disturbance = (is_slow & (radii < persistence[..., None, None])).any(axis=(-2, -1))
+    slow_parts = is_slow.any(axis=-1).sum(axis=-1)
+    return ~would_pass_disturbance & (slow_parts <= 1)
 
 
 def unknown_rows_of(

@@ -129,6 +129,7 @@ class FittedPaths(NamedTuple):
             drift=self.drift[None],
             noise=self.noise[None],
             unknown_rows=unknown_rows,
+            is_fading=kalman.may_fade(self.feedback[None], self.persistence[None]),
             first_root=self._first_root(),
             first_disturbance_variance=self.disturbance[None],
             delay=self.delay[None],
