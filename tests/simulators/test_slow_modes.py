@@ -1,4 +1,4 @@
-"""The Kalman filter stays stable where a plant's slow modes are hard to tell from a disturbance, or from one another."""
+"""The Kalman filter stays stable where slow modes are hard to tell from a disturbance, or from one another."""
 
 import numpy as np
 import pytest

@@ -100,7 +100,8 @@ def explained(guesses: Guesses) -> Explained:
         reported = steady if _is_only_quantised(steady) else free_run
         return Explained(by_free_run, reported, free_run, None, Misfit(0.0, 0.0))
 
-    reported = _plainest(search, likeliest)
+    searched = likeliest
+    reported, likeliest = _plainest(search, searched)
     misfit = misfit_of(reported, search.sources)
     if step_test := as_step_test(search, reported):
         # All that it leaves but the noise is a misfit, which the score tests miss if a disturbance has taken it up.
@@ -109,7 +110,7 @@ def explained(guesses: Guesses) -> Explained:
         return Explained(by_free_run, step_test, likeliest, step_test, misfit)
     if free_run is None or max(misfit) <= LARGE_MISFIT:
         return Explained(search, reported, likeliest, None, misfit)
-    if reported is not likeliest:
+    if reported is not searched:
         free_run = _free_run_fit(search, reported)
     # What the inputs can explain is no disturbance, but a misfit that the fit has given up on.
     ratio = reported.residual.var() / free_run.residual.var()
@@ -212,17 +213,22 @@ def _if_far_better(search: Search, unstable: Fit, stable: Fit) -> Fit | None:
     return fit if is_better and fit.sources and fit.growth_rate * fit.problem.span > LEAST_GROWTH else None
 
 
-def _plainest(search: Search, fit: Fit) -> Fit:
-    """Returns the fit from rest and with no trend, if the gains hinge on those and the record does not refute it.
+def _plainest(search: Search, fit: Fit) -> tuple[Fit, Fit]:
+    """Returns the fit to report and the likeliest one. Both are `fit`, unless it has few moves to go by.
 
-    In a record with few moves, a trend and a free start can take up any slow misfit, and much of the gain with it. So
-    their evidence is counted in the independent rows of the residual, of which a slow misfit leaves few.
+    A trend and a free start can then take up any slow misfit, and much of the gain with it. So the fit from rest and
+    with no trend is reported, unless the record refutes it. The evidence is counted in the independent rows of the
+    residual, of which a slow misfit leaves few.
     """
     explanation = fit.explanation._replace(is_at_rest=True, has_trend=False)
-    if not Fit(fit.problem, explanation).gains_hinge_on(fit.explanation):
-        return fit
+    loosest = fit.explanation._replace(is_at_rest=False, has_trend=True)
+    if explanation == fit.explanation or not Fit(fit.problem, explanation).gains_hinge_on(loosest):
+        return fit, fit
     inflation = free_run_inflation(fit)
     plain = search.revised(search.refitted(fit.problem.skipping(0), explanation), revises_trend=False)
     on_same_rows = search.polished(fit.problem, plain.explanation, BRIEF_STEPS)
+    # The looser fit could have done all that the plain one does, so its search has stuck if it is far worse.
+    if on_same_rows.deviance < fit.deviance - NEAR * search.inflation:
+        return plain, plain
     evidence = (on_same_rows.deviance - fit.deviance) / inflation
-    return plain if evidence < price_of(fit) - price_of(on_same_rows) else fit
+    return (plain if evidence < price_of(fit) - price_of(on_same_rows) else fit), fit

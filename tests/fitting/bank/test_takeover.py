@@ -68,6 +68,18 @@ def test_after_a_step_test_the_heater_goes_off_and_the_plant_returns_to_its_ambi
     assert jorsl.forecast(model, np.zeros(900))[-1, 0] == pytest.approx(21, abs=0.6)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_moves_neither_the_forecast_nor_the_gain_of_a_step_test_on_four_lags(seed):
+    """A trend can take up the misfit, and the search with a free start can stick at a gain 100 times too large."""
+    u, _ = logs.step_test(1)
+    response = lag(lag(lag(lag(u, 0.99, 0.6), 0.9, 1), 0.9, 1), 0.9, 1)
+    rounding = 1e-12 * seed * np.random.default_rng(seed).normal(size=len(u))
+    model = identified(u, 21 + noisy(response, 0.01) + rounding)
+    gain = jorsl.process_model(model)["u1", "y1"].gain
+    assert 0.5 < gain.low < 0.6 < gain.high < 0.7
+    assert jorsl.forecast(model, np.zeros(900))[-1, 0] == pytest.approx(21, abs=0.2)
+
+
 def test_a_band_has_the_doubt_about_a_gain_that_a_free_start_leaves():
     u = np.r_[np.full(50, -1.0), np.ones(300)]
     model = identified(u[40:], noisy(lag(u, 0.98), 0.005)[40:])
