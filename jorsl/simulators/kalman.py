@@ -197,10 +197,12 @@ def may_fade(
 
     Fading makes a filter take the parts' poles for slower than they are. If that carries a slow pole past the
     disturbance's, the correction has the wrong sign, and drives the two apart without end. Between two slow parts, it
-    inflates a difference that no output shows. Such a filter is a plain Kalman filter, which is always stable.
+    inflates a difference that no output shows. In either case the filter must be a plain Kalman filter.
     """
     order = feedback.shape[-1]
-    companion = np.eye(order, k=-1) + np.eye(order, 1) * feedback[..., None, :]
+    # The poles are the eigenvalues of a matrix with the feedback in its first row, and ones below its diagonal.
+    companion = np.tile(np.eye(order, k=-1), (*feedback.shape[:-1], 1, 1))
+    companion[..., 0, :] = feedback
     radii = np.abs(np.linalg.eigvals(companion))
     is_slow = radii > FADING
     would_pass_disturbance = (is_slow & (radii < persistence[..., None, None])).any(axis=(-2, -1))

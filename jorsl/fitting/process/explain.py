@@ -20,6 +20,8 @@ MIN_ROWS = 20
 """An output with fewer measured rows is not explained, since a path and a disturbance have about ten unknowns."""
 NEAR = 30.0
 """A fit whose criterion is at most this much higher gets paths of its own, which may make it the better one."""
+STUCK = 30.0
+"""A fit could do all that a plainer one does. If its deviance is this much higher even so, its search has stuck."""
 COLOURED = 1.5
 """A residual with this many times the variance of its innovations may hide a part of the plant."""
 UPSET = 6.0
@@ -214,11 +216,11 @@ def _if_far_better(search: Search, unstable: Fit, stable: Fit) -> Fit | None:
 
 
 def _plainest(search: Search, fit: Fit) -> tuple[Fit, Fit]:
-    """Returns the fit to report and the likeliest one. Both are `fit`, unless it has few moves to go by.
+    """Returns the fit to report and the likeliest one. Both are `fit`, unless the record has few moves.
 
     A trend and a free start can then take up any slow misfit, and much of the gain with it. So the fit from rest and
     with no trend is reported, unless the record refutes it. The evidence is counted in the independent rows of the
-    residual, of which a slow misfit leaves few.
+    residual, of which a slow misfit leaves few. That plain fit is the likeliest too if the search for `fit` has stuck.
     """
     explanation = fit.explanation._replace(is_at_rest=True, has_trend=False)
     loosest = fit.explanation._replace(is_at_rest=False, has_trend=True)
@@ -227,8 +229,8 @@ def _plainest(search: Search, fit: Fit) -> tuple[Fit, Fit]:
     inflation = free_run_inflation(fit)
     plain = search.revised(search.refitted(fit.problem.skipping(0), explanation), revises_trend=False)
     on_same_rows = search.polished(fit.problem, plain.explanation, BRIEF_STEPS)
-    # The looser fit could have done all that the plain one does, so its search has stuck if it is far worse.
-    if on_same_rows.deviance < fit.deviance - NEAR * search.inflation:
+    if on_same_rows.deviance < fit.deviance - STUCK * search.inflation:
         return plain, plain
     evidence = (on_same_rows.deviance - fit.deviance) / inflation
-    return (plain if evidence < price_of(fit) - price_of(on_same_rows) else fit), fit
+    reported = plain if evidence < price_of(fit) - price_of(on_same_rows) else fit
+    return reported, fit
